@@ -1,0 +1,100 @@
+"""Smaller and better-conditioned forms of a discrete linear system."""
+
+from __future__ import annotations
+
+import control
+import numpy as np
+from scipy import linalg
+
+from firmware.errors import DesignError
+from firmware.kernel.program import Floats
+
+MARGINAL = 1 - 1e-6
+"""A pole at least this far out is treated as an integrator, or as unstable."""
+_NEGLIGIBLE_STATE = 1e-7
+_WORST_MODAL_CONDITION = 1e4
+
+
+def split_marginal(system: control.StateSpace) -> tuple[control.StateSpace, control.StateSpace]:
+    """(stable part, the rest), whose sum is the system. The feedthrough goes with the first."""
+    A, B, C = system.A, system.B, system.C
+    count = 0
+    if system.nstates:
+        A, scale = linalg.matrix_balance(A, permute=False)
+        A, Q, count = linalg.schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) < MARGINAL)
+        B, C = Q.T @ np.linalg.solve(scale, B), C @ scale @ Q
+    if 0 < count < system.nstates:
+        X = linalg.solve_sylvester(A[:count, :count], -A[count:, count:], -A[:count, count:])
+        B[:count] -= X @ B[count:]
+        C[:, count:] += C[:, :count] @ X
+    return (
+        control.ss(A[:count, :count], B[:count], C[:, :count], system.D, system.dt),
+        control.ss(A[count:, count:], B[count:], C[:, count:], 0 * system.D, system.dt),
+    )
+
+
+def balance(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
+    """(T, T⁺, Hankel singular values): z = T x is balanced, less the states that carry nothing."""
+
+    def root(A: Floats, B: Floats) -> Floats:
+        # Doubling keeps the Gramian as a factor, and so keeps the small singular values accurate.
+        for _ in range(40):
+            B = np.linalg.qr(np.hstack([B, A @ B]).T, mode="r").T
+            A = A @ A
+            if np.abs(A).max(initial=0) < 1e-18:
+                break
+        return B
+
+    reach, sight = root(A, B), root(A.T, C.T)
+    U, values, Vt = np.linalg.svd(sight.T @ reach)
+    kept = values[values > _NEGLIGIBLE_STATE * values.max(initial=0)]
+    weights = kept**-0.5
+    return weights[:, None] * (sight @ U[:, : len(kept)]).T, reach @ Vt[: len(kept)].T * weights, kept
+
+
+def reduce_order(system: control.StateSpace, order: int) -> control.StateSpace:
+    """At most `order` states. Integrators are kept; the rest is cut by balanced residualisation."""
+    stable, marginal = split_marginal(system)
+    keep = order - marginal.nstates
+    if keep < 0:
+        raise DesignError(f"order {order} is too low: {marginal.nstates} integrating or unstable poles must stay")
+    if not stable.nstates:
+        return system
+    into, back, _ = balance(stable.A, stable.B, stable.C)
+    A, B, C = into @ stable.A @ back, into @ stable.B, stable.C @ back
+    settled = np.linalg.solve(np.eye(len(A[keep:])) - A[keep:, keep:], np.hstack([A[keep:, :keep], B[keep:]]))
+    whole = np.block([[A[:keep, :keep], B[:keep]], [C[:, :keep], stable.D]])
+    whole += np.vstack([A[:keep, keep:], C[:, keep:]]) @ settled
+    n = min(keep, len(A))
+    return control.ss(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], system.dt) + marginal
+
+
+def sparse_form(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
+    """A stable system in real modal form, or in Schur form where its modes are nearly parallel."""
+    if len(A):
+        into, back, _ = balance(A, B, C)
+        A, B, C = into @ A @ back, into @ B, C @ back
+    if not len(A):
+        return A, B, C
+    poles, vectors = np.linalg.eig(A)
+    if np.linalg.cond(vectors) < _WORST_MODAL_CONDITION:
+        modal, basis = linalg.cdf2rdf(poles, vectors)
+    else:
+        modal, basis = linalg.schur(A)
+    return modal, np.linalg.solve(basis, B), C @ basis
+
+
+def response_sums(A: Floats, B: Floats, C: Floats) -> Floats:
+    """Σ |C Aᵏ B| over all k ≥ 0: how large each output can get for each unit of input."""
+    if not len(A):
+        return np.zeros((len(C), B.shape[1]))
+    responses, stride = B[None], A
+    for _ in range(10):
+        responses, stride = np.concatenate([responses, stride @ responses]), stride @ stride
+    total = np.zeros((len(C), B.shape[1]))
+    for _ in range(20_000):
+        total += (added := np.abs(C @ responses).sum(axis=0))
+        if added.max(initial=0) <= 1e-7 * total.max(initial=0):
+            return total
+        responses = stride @ responses
+    raise DesignError("a pole is too slow for this sample time: sample more slowly")

@@ -1,0 +1,171 @@
+"""Formulas that a law writes with numpy's operators, before any scale is chosen.
+
+A formula is a sum of products of two factors: `A @ x + gain * error - p * q + 1.0`.
+Anything deeper is named first, with `KernelBuilder.let`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware.kernel.program import Floats, Integers, Signal, Slice
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Elements of a signal, or of constants that have no scale yet."""
+
+    source: Signal | Floats
+    index: Integers
+
+    @staticmethod
+    def of(value: View | ArrayLike) -> Factor:
+        if isinstance(value, View):
+            return Factor(value.signal, value.index)
+        if isinstance(value, Formula):
+            raise TypeError("a sum cannot be a factor: name it first, with let()")
+        values = np.array(value, float)
+        return Factor(values.ravel(), np.arange(values.size).reshape(values.shape))
+
+    def arranged(self, arrange: Callable[[Integers], Integers]) -> Factor:
+        return Factor(self.source, arrange(self.index))
+
+    @property
+    def magnitude(self) -> Floats:
+        if isinstance(self.source, Signal):
+            if self.source.role == "table" and self.source.values is not None:
+                return np.abs(self.source.values[self.index])
+            return np.full(self.index.shape, self.source.peak)
+        return np.abs(self.source[self.index])
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """±Σ left·right over the last axis. A constant stands on the left; alone, it has no right."""
+
+    left: Factor
+    right: Factor | None
+    negate: bool = False
+
+    def arranged(self, arrange: Callable[[Integers], Integers]) -> Term:
+        return Term(self.left.arranged(arrange), self.right and self.right.arranged(arrange), self.negate)
+
+    @property
+    def magnitude(self) -> Floats:
+        """The most that it can be while its signals keep to their ranges."""
+        product = self.left.magnitude * (self.right.magnitude if self.right else 1.0)
+        return np.asarray(product.sum(axis=-1))
+
+
+class Formula:
+    """A sum of terms with a shape. Shapes broadcast as in numpy."""
+
+    __array_ufunc__ = None  # numpy then leaves `array @ formula` to this class
+
+    def __init__(self, terms: tuple[Term, ...], shape: Shape) -> None:
+        self.shape = shape
+        self.terms = tuple(
+            term.arranged(lambda index: np.broadcast_to(index, (*shape, index.shape[-1]))) for term in terms
+        )
+
+    @property
+    def peak(self) -> float:
+        return float(np.max(sum(term.magnitude for term in self.terms)))
+
+    def __add__(self, other: Value) -> Formula:
+        other = formula(other)
+        return Formula(self.terms + other.terms, np.broadcast_shapes(self.shape, other.shape))
+
+    def __radd__(self, other: ArrayLike) -> Formula:
+        return self + other
+
+    def __neg__(self) -> Formula:
+        return Formula(tuple(Term(t.left, t.right, not t.negate) for t in self.terms), self.shape)
+
+    def __sub__(self, other: Value) -> Formula:
+        return self + -formula(other)
+
+    def __rsub__(self, other: ArrayLike) -> Formula:
+        return -self + other
+
+
+class View(Formula):
+    """A signal, or any numpy selection from one."""
+
+    def __init__(self, signal: Signal, index: Integers) -> None:
+        self.signal = signal
+        self.index = np.asarray(index)
+        whole = _product(Factor.of(1.0), Factor(signal, self.index), _last_axis, _last_axis)
+        super().__init__(whole.terms, whole.shape)
+
+    def __getitem__(self, key: Any) -> View:
+        return View(self.signal, self.index[key])
+
+    @property
+    def T(self) -> View:
+        return View(self.signal, self.index.T)
+
+    def reshape(self, *shape: int) -> View:
+        return View(self.signal, self.index.reshape(shape))
+
+    def spread(self, shape: Shape) -> Slice:
+        return Slice(self.signal, np.broadcast_to(self.index, shape))
+
+    def __mul__(self, other: View | ArrayLike) -> Formula:
+        return _product(Factor.of(other), Factor.of(self), _last_axis, _last_axis)
+
+    def __rmul__(self, other: ArrayLike) -> Formula:
+        return self * other
+
+    def __matmul__(self, other: View | ArrayLike) -> Formula:
+        return _matrix_product(Factor.of(self), Factor.of(other))
+
+    def __rmatmul__(self, other: ArrayLike) -> Formula:
+        return _matrix_product(Factor.of(other), Factor.of(self))
+
+
+Value = Formula | ArrayLike
+
+
+def formula(value: Value) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    constant = Factor.of(value)
+    return Formula((Term(constant.arranged(_last_axis), None),), constant.index.shape)
+
+
+def inner(left: View | ArrayLike, right: View) -> Formula:
+    """Σ left·right over the last axis, after broadcasting."""
+    return _product(Factor.of(left), Factor.of(right), np.asarray, np.asarray)
+
+
+def _last_axis(index: Integers) -> Integers:
+    return index[..., None]
+
+
+def _matrix_product(left: Factor, right: Factor) -> Formula:
+    if not (0 < left.index.ndim <= 2 and 0 < right.index.ndim <= 2):
+        raise ValueError("@ takes vectors and matrices")
+    if left.index.shape[-1] != right.index.shape[0]:
+        raise ValueError(f"cannot multiply shapes {left.index.shape} and {right.index.shape}")
+    both_matrices = left.index.ndim == right.index.ndim == 2
+    return _product(left, right, lambda index: index[:, None] if both_matrices else index, np.transpose)
+
+
+def _product(
+    left: Factor,
+    right: Factor,
+    arrange_left: Callable[[Integers], Integers],
+    arrange_right: Callable[[Integers], Integers],
+) -> Formula:
+    first, second = np.broadcast_arrays(arrange_left(left.index), arrange_right(right.index))
+    factors = [Factor(left.source, first), Factor(right.source, second)]
+    factors.sort(key=lambda factor: isinstance(factor.source, Signal))
+    return Formula((Term(factors[0], factors[1]),), first.shape[:-1])

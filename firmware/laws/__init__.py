@@ -1,0 +1,1 @@
+"""Each algorithm, written once against `KernelBuilder`. A law knows no language and no plant."""

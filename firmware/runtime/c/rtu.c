@@ -1,0 +1,66 @@
+#include "rtu.h"
+
+#define BROADCAST 0
+
+/* The CRC of a whole frame, its own two bytes included, is 0. Four bits at a time. */
+static uint16_t crc(const uint8_t *bytes, size_t length)
+{
+    static const uint16_t table[16] = {
+        0x0000, 0xCC01, 0xD801, 0x1400, 0xF001, 0x3C00, 0x2800, 0xE401,
+        0xA001, 0x6C00, 0x7800, 0xB401, 0x5000, 0x9C01, 0x8801, 0x4400,
+    };
+    uint32_t value = 0xFFFF;
+    for (size_t i = 0; i < length; ++i) {
+        value ^= bytes[i];
+        value = value >> 4 ^ table[value & 15];
+        value = value >> 4 ^ table[value & 15];
+    }
+    return (uint16_t)value;
+}
+
+static bool is_whole(const uint8_t *frame, size_t length)
+{
+    return length >= 4 && length == 3 + modbus_request_length(frame + 1, length - 1);
+}
+
+static size_t serve(rtu_server *server, const uint8_t *frame, size_t length)
+{
+    server->length = 0;
+    /* A frame with the top bit of its function set is a reply: ours, on a line that echoes. */
+    if ((frame[0] != RTU_UNIT && frame[0] != BROADCAST) || frame[1] >= 0x80) {
+        return 0;
+    }
+    const size_t size = 1 + modbus_serve(frame + 1, length - 3, server->reply + 1);
+    server->reply[0] = RTU_UNIT;
+    const uint16_t check = crc(server->reply, size);
+    server->reply[size] = (uint8_t)check;
+    server->reply[size + 1] = (uint8_t)(check >> 8);
+    return frame[0] == BROADCAST ? 0 : size + 2;
+}
+
+size_t rtu_receive(rtu_server *server, uint8_t byte)
+{
+    uint8_t *heard = server->heard;
+    if (server->length == sizeof server->heard) {
+        for (size_t i = 0; i < RTU_MAX_FRAME; ++i) {
+            heard[i] = heard[i + sizeof server->heard - RTU_MAX_FRAME];
+        }
+        server->length = RTU_MAX_FRAME;
+    }
+    heard[server->length++] = byte;
+    const size_t length = server->length;
+    return is_whole(heard, length) && crc(heard, length) == 0 ? serve(server, heard, length) : 0;
+}
+
+size_t rtu_pause(rtu_server *server)
+{
+    for (size_t length = server->length; length >= 4; --length) {
+        const uint8_t *frame = server->heard + server->length - length;
+        const bool likely = length == server->length || frame[0] == RTU_UNIT
+                            || (frame[0] == BROADCAST && is_whole(frame, length));
+        if (likely && length <= RTU_MAX_FRAME && crc(frame, length) == 0) {
+            return serve(server, frame, length);
+        }
+    }
+    return 0;
+}

@@ -1,0 +1,75 @@
+"""`estimator.law = "kalman"`: a steady-state Kalman filter on the design model."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from pydantic import Field
+
+from firmware.design.kalman import Noise, kalman_filter
+from firmware.laws.linear import Deviation, StableFilter
+from firmware.laws.station import Station
+from hil.errors import KeyProblem, nearest
+from hil.figures import Exhibit, Table
+from hil.laws import ESTIMATE, Law, LawSection
+from hil.laws._shared import channel, design_model
+from hil.plants import Process
+from hil.rigfile.base import Flag, Name, NotNegative, Number, Positive
+from hil.rigfile.rig import Rig
+from plant_sim.linear import sample, with_delay_states
+
+_MAX_STATES = 200
+
+
+class Settings(LawSection):
+    role = "estimator"
+
+    estimates: Annotated[list[Name], Field(min_length=1)]
+    sensor_noise: Positive | None = None
+    input_noise: NotNegative | None = None
+    disturbance_drift: NotNegative | None = None
+    initial: Number | None = None
+    """The filter starts from the steady state in which the measured output has this value."""
+    correction: Flag = True
+
+    def design(self, rig: Rig, process: Process) -> Law:
+        model = design_model(process, "estimator.law")
+        for name in self.estimates:
+            if name not in model.outputs:
+                raise KeyProblem(
+                    "estimator.estimates", f"the plant has no output {name}. {nearest(name, model.outputs)}"
+                )
+        measured = model.outputs[0]
+        known = [model.inputs[0], *(name for name in model.inputs[1:] if name in process.sensors)]
+        model = sample(model.pick([measured, *self.estimates], known), rig.sample_time)
+        if (states := model.system.nstates + round(sum(model.delays_s) / rig.sample_time)) > _MAX_STATES:
+            raise KeyProblem(
+                "estimator", f"with its dead time the model has {states} states. The limit is {_MAX_STATES}"
+            )
+        sensor, span = rig.signal(measured), rig.signal(known[0]).span
+        noise = Noise(
+            self.sensor_noise or sensor.noise or 1e-3 * sensor.span,
+            2.5e-3 * span if self.input_noise is None else self.input_noise,
+            2.5e-4 * span if self.disturbance_drift is None else self.disturbance_drift,
+        )
+        start = 0.0 if self.initial is None else self.initial - sensor.rest
+        observer = kalman_filter(with_delay_states(model), noise, start, correction=self.correction)
+
+        def write(station: Station) -> None:
+            inputs = [Deviation.of(station, channel(rig, name)) for name in (*known, measured)]
+            swings = [entry.swing for entry in inputs]
+            observed = StableFilter(station.kernel, "filter", observer.system, swings, observer.initial)
+            for row, name in enumerate(self.estimates):
+                estimate = channel(rig, name)
+                peak = max(estimate.peak, abs(estimate.nominal) + 1.01 * observed.reach[row])
+                value = observed.output(row, inputs) + estimate.nominal
+                station.kernel.output(name + ESTIMATE, value, peak, estimate.unit)
+            observed.advance(inputs)
+
+        rows = (
+            ("Law", "steady-state Kalman filter" + ("" if self.correction else ", correction off")),
+            ("States as designed", str(observer.system.nstates)),
+            ("Slowest pole", f"{abs(observer.system.poles()).max():.4f} a sample"),
+        )
+        table: Exhibit = Table("Estimator", rows)
+        return Law(write, sensors=() if rig.controller else (known[0],), exhibits=lambda: [table])

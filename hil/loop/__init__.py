@@ -1,0 +1,1 @@
+"""The closed loop: what is played into it, its faults, its clock, and what is written down."""

@@ -1,0 +1,1 @@
+"""Stability and margins: measured from outside the loop, and computed from models to stand beside them."""

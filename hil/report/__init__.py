@@ -1,0 +1,1 @@
+"""What a run leaves behind: result.json, junit.xml, the HTML report, and the table on the terminal."""

@@ -1,0 +1,1 @@
+"""The rig file: its sections, and reading one."""

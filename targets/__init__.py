@@ -1,0 +1,1 @@
+"""Getting firmware running, and talking to it. Imports `firmware`; knows no plant and no rig file."""

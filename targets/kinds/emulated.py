@@ -1,0 +1,46 @@
+"""A Cortex-M image on the embedded CPU emulator, behind a pseudo-terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from firmware.runtime.sources import Chip, chips
+from targets.cortex_m import ELF, build_image
+from targets.elf import read_image
+from targets.kinds import Build, Kind, Running
+from targets.process import child, folder_of, python_module
+from targets.toolchain import compile_c, lacking
+
+_COUNTER = Path(__file__).parent.parent / "emulator" / "counter.c"
+
+
+def kinds() -> list[Kind]:
+    return [
+        Kind(
+            chip.name,
+            f"The {chip.cpu.title()} image for a {chip.board}, on the embedded emulator; Modbus RTU",
+            partial(build_image, chip),
+            partial(_start, chip),
+            lambda: lacking("ziglang", "unicorn"),
+            image=ELF,
+        )
+        for chip in chips().values()
+    ]
+
+
+@contextmanager
+def _start(chip: Chip, build: Build) -> Iterator[Running]:
+    counter = compile_c({"counter.c": _COUNTER.read_text("utf-8")}, ["-shared", "-nostdlib", "-mcpu=baseline"])
+    files = {"flash.bin": read_image(build.files[ELF], chip).flash, "counter.so": counter}
+    command = [*python_module("targets.emulator.machine"), chip.name, chip.cpu, *map(str, chip.flash + chip.ram)]
+    with folder_of(files) as folder, child("the emulator", command, folder) as emulator:
+        yield Running(
+            f"rtu:{emulator.first_line()}",
+            f"The {chip.cpu.title()} image for a {chip.board}, emulated by Unicorn. Not a physical board.",
+            emulator.last_words,
+            instructions_per_tick=1.0,
+            clock_hz=chip.clock_hz,
+        )

@@ -1,0 +1,93 @@
+"""From a target's name to a running, connected target."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from firmware.kernel.program import Kernel
+from firmware.runtime.sources import chips
+from targets.elf import read_image
+from targets.errors import SetupError, TargetError
+from targets.foreign import DeviceMap, ForeignTarget
+from targets.kinds import Build, Kind, find_kind
+from targets.link.client import LinkSettings, connect
+from targets.link.wire import Wire, is_url, parse_url
+from targets.model import ModelTarget
+from targets.session import FirmwareTarget, Timing
+from targets.target import Provenance, Target
+
+MODEL = "model"
+
+
+@dataclass(frozen=True)
+class Options:
+    link: LinkSettings = field(default_factory=LinkSettings)
+    timing: Timing = field(default_factory=Timing)
+    image: bytes | None = None
+    """To run in place of the one that would be built."""
+    wrap: Callable[[Wire], Wire] | None = None
+
+
+def check_name(name: str) -> None:
+    """Raise `SetupError` unless this names a target."""
+    if is_url(name):
+        parse_url(name)
+    elif name != MODEL:
+        find_kind(name)
+
+
+@contextmanager
+def launch(name: str, law: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Target, Provenance]]:
+    """Build, load and connect. Leaving it ends whatever was started."""
+    if isinstance(law, DeviceMap):
+        with connect(name, options.link, options.wrap) as client:
+            description = f"The device at {name}, through its own registers. The rig cannot tell what it is."
+            yield ForeignTarget(client, law), Provenance(name, description, physical=True)
+    elif name == MODEL:
+        yield ModelTarget(law), Provenance(name, "The law in floating point. No firmware ran, and no link.")
+    elif is_url(name):
+        with connect(name, options.link, options.wrap) as client:
+            target = FirmwareTarget(client, law, options.timing)
+            description = f"Our firmware on the device at {name}. The rig cannot tell a board from an emulator."
+            yield target, Provenance(name, description, True, f"{target.identity:016x}")
+    else:
+        with _launch_kind(find_kind(name), law, options) as launched:
+            yield launched
+
+
+@contextmanager
+def _launch_kind(kind: Kind, kernel: Kernel, options: Options) -> Iterator[tuple[Target, Provenance]]:
+    if missing := kind.missing():
+        raise TargetError(missing)
+    build = kind.build(kernel) if options.image is None else _given(kind, options.image)
+    with kind.start(build) as running:
+        try:
+            with connect(running.url, replace(options.link, unit=1), options.wrap) as client:
+                target = FirmwareTarget(client, kernel, options.timing)
+                yield (
+                    target,
+                    Provenance(
+                        kind.name,
+                        running.description,
+                        identity=f"{target.identity:016x}",
+                        image_sha256=hashlib.sha256(build.files[kind.image]).hexdigest() if kind.image else None,
+                        flash_bytes=build.flash_bytes,
+                        ram_bytes=build.ram_bytes,
+                        instructions_per_tick=running.instructions_per_tick,
+                        clock_hz=running.clock_hz,
+                    ),
+                )
+        except TargetError as error:
+            if last_words := running.last_words():
+                raise TargetError(f"{error}; {last_words}") from error
+            raise
+
+
+def _given(kind: Kind, elf: bytes) -> Build:
+    if kind.image is None:
+        raise SetupError(f"the target {kind.name} cannot run an image file")
+    image = read_image(elf, chips()[kind.name.rpartition(":")[2]])
+    return Build({kind.image: elf}, len(image.flash), image.ram_bytes)

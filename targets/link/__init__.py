@@ -1,0 +1,1 @@
+"""Modbus: wires, the client and server, register maps and the handshake."""

@@ -1,0 +1,30 @@
+"""The kernel in floating point, with no wire."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from firmware.kernel.evaluate import FloatEvaluator
+from firmware.kernel.program import Kernel
+from targets.link.framing import LinkCounts
+from targets.target import Answer
+
+
+class ModelTarget:
+    def __init__(self, kernel: Kernel) -> None:
+        self.inputs = tuple(signal.name for signal in kernel.inputs)
+        self.outputs = tuple(signal.name for signal in kernel.outputs)
+        self.counts = LinkCounts()
+        self._evaluator = FloatEvaluator(kernel)
+
+    def resolution(self, name: str) -> float:
+        return 0.0
+
+    def exchange(self, values: Sequence[float]) -> Answer:
+        return Answer(values, self._evaluator.run(values)[0].tolist())
+
+    def reset(self) -> None:
+        self._evaluator.reset()
+
+    def make_safe(self, values: dict[str, float]) -> None:
+        """There is no device to leave."""
