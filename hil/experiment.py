@@ -79,7 +79,7 @@ def plan(
             process, designed = process_of(rig), None
             law, runs_free = device_map(rig, process), section.handshake is None
         else:
-            process = process_of(rig) if designed else (designed := design(rig)).process
+            process, designed = process_of(rig), designed or design(rig)
             law, runs_free = designed.kernel, section.clock == "device"
         wiring = wire(rig, process, [port.name for port in law.inputs], [port.name for port in law.outputs])
         check_requirements(rig, wiring)

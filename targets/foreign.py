@@ -34,6 +34,7 @@ class ForeignTarget:
         self.outputs = tuple(register.name for register in layout.outputs)
         self.counts = client.counts
         self._client, self._layout = client, layout
+        self._count, self._stepped = 0, False
         self._writes, self._reads = blocks(layout.inputs), blocks(layout.outputs)
         client.wait_for_boot(layout.outputs[0].address, layout.outputs[0].table)
         # A wrong address shows here, before anything has been written.

@@ -117,7 +117,7 @@ def _check(poles: Roots, zeros: Roots, shape_poles: Roots, shape_zeros: Roots) -
 
 
 def _leftward(roots: Roots) -> Roots:
-    return -np.abs(roots.real) + 1j * roots.imag
+    return np.asarray(-np.abs(roots.real) + 1j * roots.imag)
 
 
 def _cancel(zeros: Roots, poles: Roots) -> tuple[Roots, Roots]:

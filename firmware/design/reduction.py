@@ -39,7 +39,7 @@ def balance(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
     def root(A: Floats, B: Floats) -> Floats:
         # Doubling keeps the Gramian as a factor, and so keeps the small singular values accurate.
         for _ in range(40):
-            B = np.linalg.qr(np.hstack([B, A @ B]).T, mode="r").T
+            B = np.linalg.qr(np.hstack([B, A @ B]).T).R.T
             A = A @ A
             if np.abs(A).max(initial=0) < 1e-18:
                 break

@@ -29,7 +29,7 @@ def can_wrap(dot: Dot) -> bool:
 
 
 def can_saturate(dot: Dot) -> bool:
-    return accumulator_reach(dot) >> dot.shift > WORD_MAX
+    return bool(accumulator_reach(dot) >> dot.shift > WORD_MAX)
 
 
 def prove_safe(kernel: Kernel) -> None:

@@ -57,7 +57,7 @@ def flatten(kernel: Kernel) -> Listing:
     products: list[list[int]] = []
 
     def locate(part: Slice, count: int) -> Integers:
-        return (address[part.signal] + part.index).reshape(count, -1)
+        return np.asarray(address[part.signal] + part.index).reshape(count, -1)
 
     def add_dot(dot: Dot, results: list[int]) -> None:
         parts = []

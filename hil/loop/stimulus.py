@@ -57,7 +57,8 @@ def waveform(rig: Rig, parts: WaveformParts, rest: float, random: np.random.Gene
     for at, level in parts.steps:
         values[rig.tick_at(at) :] = level
     if parts.ramps:
-        values[:] = np.interp(time_s, *np.transpose(parts.ramps), left=rest)
+        times_s, levels = np.transpose(parts.ramps)
+        values[:] = np.interp(time_s, times_s, levels, left=rest)
     if sine := parts.sine:
         values += sine.amplitude * np.sin(2 * np.pi * time_s / sine.period + math.radians(sine.phase_deg))
     if noise := parts.noise:

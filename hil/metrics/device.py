@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import SupportsFloat
+
 import numpy as np
 
 from hil import record as rec
@@ -21,7 +23,7 @@ _CYCLES_AN_INSTRUCTION = 1.5
 
 
 def device_metrics(record: Record, ticks: slice) -> dict[str, float]:
-    facts, metrics = record.facts, dict[str, float | None]()
+    facts, metrics = record.facts, dict[str, SupportsFloat | None]()
     columns = {name: values[ticks] for name, values in record.columns.items()}
     if not len(columns[rec.LATENCY]):
         return {}

@@ -18,11 +18,11 @@ def estimation_error(record: Record, name: str, ticks: slice) -> Column:
     """Its size at each tick. For a profile, the rms over its points."""
     parts = record.facts.wiring.estimates[name]
     squares = sum((record.columns[part + ESTIMATE][ticks] - record.columns[part][ticks]) ** 2 for part in parts)
-    return np.sqrt(np.asarray(squares) / len(parts))
+    return np.asarray(np.sqrt(squares / len(parts)))
 
 
 def estimation_metrics(rig: Rig, record: Record, ticks: slice) -> dict[str, float]:
-    metrics, sample_time_s = {}, record.facts.sample_time_s
+    metrics, sample_time_s = dict[str, float](), record.facts.sample_time_s
     for name, parts in record.facts.wiring.estimates.items():
         error = estimation_error(record, name, ticks)
         truth = [record.columns[part][ticks] for part in parts]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def _unit(rig: Rig) -> tuple[str, float]:
 
 
 def _draw(figure: Figure, rig: Rig, measured: Measured | None, model: ModelLoop | None) -> None:
-    curves = []
+    curves: list[tuple[figures.Grid, figures.Response, dict[str, Any]]] = []
     if model:
         curves.append((model.omega_rad_s, model.L, {"label": "model", "color": "#f0b27a", "lw": 3.0}))
     if measured:

@@ -19,8 +19,9 @@ from hil.rigfile.base import duration_text
 
 _WIDTH_IN, _DPI = 9.6, 110
 _STYLE = {
+    "axes.axisbelow": True,
     "axes.grid": True,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=["#1f5fa8", "#d9731a", "#2e8b57", "#8a4fb0", "#777777"]),
+    "axes.prop_cycle": "cycler(color=['#1f5fa8', '#d9731a', '#2e8b57', '#8a4fb0', '#777777'])",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "font.size": 9,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from hil import record as rec
 from hil.figures import Panel
@@ -91,7 +92,7 @@ def estimates(rig: Rig, record: Record, name: str) -> Panel:
         top.legend(ncols=3)
         plot_trend(bottom, record, error := estimation_error(record, name, record.scenario), lw=0.9)
         if signal and signal.tolerance:
-            bottom.axhline(signal.tolerance, color="#777777", ls=":", label="tolerance")
+            bottom.axhline(signal.tolerance, color="#b42318", ls="--", label="tolerance")
             bottom.legend()
         bottom.set(ylabel="size of the error", yscale="log" if error.any() else "linear")
 
@@ -108,6 +109,8 @@ def latency(record: Record, caption: str) -> Panel:
             axes.axvline(1e3 * record.facts.deadline_s, color="#b42318", label="deadline")
             axes.legend()
         axes.set(xscale="log", xlabel="sensors sent to actuators received, ms", ylabel="exchanges")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
 
     return Panel("Latency", caption, draw, 2.4)

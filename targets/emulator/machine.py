@@ -15,7 +15,7 @@ import tty
 
 import unicorn
 from unicorn import arm_const
-from unicorn.unicorn_py3.unicorn import uclib
+from unicorn.unicorn_py3.unicorn import Uc, UcError, uclib
 
 from targets.emulator.board import Board, exit_with_parent
 
@@ -28,7 +28,7 @@ def main(chip: str, cpu: str, flash_start: int, flash_size: int, ram_start: int,
     with open("flash.bin", "rb") as file:
         flash = file.read().ljust(flash_size, b"\xff")
     # UC_MODE_MCLASS would override the model, and let a Cortex-M0 run instructions that it lacks.
-    engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+    engine = Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
     engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{cpu.upper().replace('-', '_')}"))
     engine.mem_map(flash_start, flash_size, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
     engine.mem_write(flash_start, flash)
@@ -57,7 +57,7 @@ def main(chip: str, cpu: str, flash_start: int, flash_size: int, ram_start: int,
     try:
         engine.emu_start(entry | 1, 0xFFFFFFFE)
         cause = "it halted"
-    except unicorn.UcError as error:
+    except UcError as error:
         cause = str(error)
     print(f"the firmware crashed at {engine.reg_read(arm_const.UC_ARM_REG_PC):#x}: {cause}", file=sys.stderr)
     os._exit(1)
