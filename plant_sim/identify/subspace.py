@@ -1,0 +1,237 @@
+"""A stable linear model with a dead time on each input, from sampled inputs and outputs.
+
+    found = identify(u, y, 900.0, ("heater", "lignin"), ("kappa",))
+    fit_pct(fresh_y, free_run(found, fresh_u))
+
+Arrays have a row a sample and a column a signal, in engineering units. Row k holds the outputs read
+at sample k and the inputs held from then until sample k + 1. So there is no feedthrough: with a
+dead time of d samples, the inputs of row k first show in the outputs of row k + d + 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from plant_sim.identify import DataError, moesp
+from plant_sim.identify.dead_time import first_delays
+from plant_sim.identify.output_error import Array, Candidate, complete, delayed, fitted_start, polish
+from plant_sim.linear import LinearModel
+
+MAX_ORDER = 8
+_HORIZON = 15
+# A larger model must gain this share of the output's spread: a tenth of a point of fit.
+_WORTH = 1e-3
+
+
+@dataclass(frozen=True)
+class Identified:
+    """A model on deviations, and the operating point that they are taken from."""
+
+    model: LinearModel
+    """Discrete, stable, balanced, with no feedthrough and with dead times of whole samples."""
+    nominal_inputs: Array
+    """The mean of each input."""
+    nominal_outputs: Array
+    """Where the model settles under those inputs."""
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """The dead times, in samples."""
+        return tuple(round(delay_s / self.model.system.dt) for delay_s in self.model.delays_s)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    model: Candidate
+    cost: float
+    delays: tuple[int, ...]
+
+
+def identify(
+    u: ArrayLike,
+    y: ArrayLike,
+    sample_time_s: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    *,
+    order: int | None = None,
+    delays: Sequence[int] | None = None,
+    max_delay: int | None = None,
+    refine: bool = True,
+) -> Identified:
+    """Fit a model to all of `u` and `y`. Score it on other data. An output may be NaN where it was not measured.
+
+    MOESP gives A and C, and linear least squares on the free run gives the rest. With `refine`, Gauss-Newton
+    steps then minimise the free run's error over every entry.
+
+    `order` counts the states, dead times apart. If it is None, orders up to MAX_ORDER compete by Schwarz's criterion.
+    `delays` are in samples, one an input. If None they are found, up to `max_delay`: by default a fifth of the data.
+    Raises DataError if there are too few samples, or a signal never moves.
+    """
+    raw_u, raw_y = _channels(u), _channels(y)
+    _check(raw_u, raw_y, inputs, outputs, order or 1)
+    u_mean, u_scale = raw_u.mean(axis=1, keepdims=True), raw_u.std(axis=1, keepdims=True)
+    y_mean, y_scale = np.nanmean(raw_y, axis=1, keepdims=True), np.nanstd(raw_y, axis=1, keepdims=True)
+    search = _Search((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, refine)
+    best = search.best(order, None if delays is None else tuple(delays), max_delay)
+    A, B, C = _balanced(best.model)
+    system = control.ss(A, B / u_scale.T, y_scale * C, 0, sample_time_s)
+    model = LinearModel(system, tuple(inputs), tuple(outputs), tuple(d * sample_time_s for d in best.delays))
+    return Identified(model, u_mean[:, 0], y_mean[:, 0] + y_scale[:, 0] * best.model.level)
+
+
+def free_run(found: Identified, u: ArrayLike, lead_in: ArrayLike | None = None) -> Array:
+    """The outputs that the model gives from the inputs alone, a row a sample.
+
+    It starts settled under the first row of `u`. If the plant was not, pass the outputs measured over
+    the first rows as `lead_in`: they set the initial state and nothing else. Score the rows after them.
+    """
+    system = found.model.system
+    A, B, C = system.A, system.B, system.C
+    moves = delayed(_channels(u) - found.nominal_inputs[:, None], found.delays)
+    start = np.linalg.solve(np.eye(len(A)) - A, B @ moves[:, 0])
+    run = Candidate(A, B, C, start, found.nominal_outputs).run(moves)
+    if lead_in is not None:
+        measured = _channels(lead_in)
+        scale = np.maximum(np.nanstd(measured, axis=1, keepdims=True), 1e-6 * np.abs(C).max(axis=1, keepdims=True))
+        start = start + fitted_start(A, C / scale, (measured - run[:, : measured.shape[1]]) / scale)
+        run = Candidate(A, B, C, start, found.nominal_outputs).run(moves)
+    return run.T
+
+
+def fit_pct(measured: ArrayLike, simulated: ArrayLike) -> Array:
+    """100·(1 − ‖y − ŷ‖ / ‖y − mean y‖) for each output: 100 is perfect, and 0 is no better than a constant.
+
+    Samples where y is NaN are left out. An output that never moves has no fit: NaN.
+    """
+    fits = []
+    for y, estimate in zip(_channels(measured), _channels(simulated), strict=True):
+        seen = np.isfinite(y)
+        moves = seen.any() and np.ptp(y[seen]) > 0
+        fits.append(100 * (1 - np.sqrt(np.mean((y - estimate)[seen] ** 2)) / y[seen].std()) if moves else np.nan)
+    return np.array(fits)
+
+
+def bridged(signals: Array) -> Array:
+    """Each row with straight lines across its NaNs."""
+    index, seen = np.arange(signals.shape[1]), np.isfinite(signals)
+    return np.array([np.interp(index, index[ok], row[ok]) for row, ok in zip(signals, seen, strict=True)])
+
+
+class _Search:
+    """The choice of order and dead times, on signals of unit variance."""
+
+    def __init__(self, u: Array, y: Array, refine: bool) -> None:
+        self.u, self.y, self.refine = u, y, refine
+        self.filled = bridged(y)
+        self.samples = u.shape[1]
+
+    def best(self, order: int | None, delays: tuple[int, ...] | None, max_delay: int | None) -> _Trial:
+        longest = min(self.samples // 5 if max_delay is None else max_delay, self.samples // 2)
+        start = first_delays(self.u, self.filled, longest) if delays is None else delays
+        best: _Trial | None = None
+        for n in [order] if order else range(1, MAX_ORDER + 1):
+            if best and (n > len(best.model.A) + 2 or self.samples < _samples_needed(n, len(self.u), len(self.y))):
+                break
+            trial = self._fit(n, start)
+            if delays is None:
+                trial = self._walk(trial, longest)
+            start = trial.delays
+            if best is None or self._earns_its_size(trial, best):
+                best = trial
+        assert best is not None
+        return best if delays is not None else self._latest(best, longest)
+
+    def _fit(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> _Trial:
+        u = delayed(self.u, delays)
+        room = self.samples // (4 * (len(u) + len(self.y)) + 2)
+        directions = moesp.observability(u, self.filled, max(order + 1, min(_HORIZON, room)))
+        starts = [moesp.dynamics(directions, order, len(self.y), self.samples), *([(near.A, near.C)] if near else [])]
+        cost, model = min(
+            ((model.cost(u, self.y), model) for model in (complete(A, C, u, self.y) for A, C in starts)),
+            key=lambda pair: pair[0],
+        )
+        if self.refine:
+            model, cost = polish(model, u, self.y, 1e-3)
+        return _Trial(model, cost, delays)
+
+    def _walk(self, best: _Trial, longest: int) -> _Trial:
+        """Move each dead time for as long as the error falls, in strides that double."""
+        for i in range(len(self.u)):
+            tried = {best.delays[i]}
+            strides = [-1, 1]
+            while strides:
+                stride = strides.pop(0)
+                delay = min(max(best.delays[i] + stride, 0), longest)
+                if delay in tried:
+                    continue
+                tried.add(delay)
+                trial = self._with_delay(best, i, delay)
+                if trial.cost < best.cost * (1 - 1 / self.samples):
+                    best, strides = trial, [2 * stride, -1, 1]
+        return best
+
+    def _latest(self, best: _Trial, longest: int) -> _Trial:
+        """A model can spend its zeros on imitating dead time. Of delays that fit alike, the longest is the true one."""
+        for i in range(len(self.u)):
+            alike = best.cost * (1 + 8 / self.samples) + 1e-10
+            for delay in range(best.delays[i] + 1, min(best.delays[i] + len(best.model.A), longest + 1)):
+                trial = self._with_delay(best, i, delay)
+                if trial.cost > alike:
+                    break
+                best = trial
+        return best
+
+    def _with_delay(self, trial: _Trial, i: int, delay: int) -> _Trial:
+        return self._fit(len(trial.model.A), (*trial.delays[:i], delay, *trial.delays[i + 1 :]), trial.model)
+
+    def _earns_its_size(self, larger: _Trial, smaller: _Trial) -> bool:
+        """Schwarz's criterion, counting only as many samples as the larger model's errors are independent."""
+        if np.sqrt(smaller.cost) - np.sqrt(larger.cost) < _WORTH:
+            return False
+        errors = np.nan_to_num(self.y - larger.model.run(delayed(self.u, larger.delays)))
+        memory = np.clip(np.sum(errors[:, 1:] * errors[:, :-1]) / (np.sum(errors**2) + 1e-300), 0, 0.999)
+        count = max(np.isfinite(self.y).sum() * (1 - memory**2) / (1 + memory**2), 8)
+        added = (len(larger.model.A) - len(smaller.model.A)) * (len(self.u) + len(self.y))
+        return bool(count * np.log(smaller.cost / (larger.cost + 1e-300)) > added * np.log(count))
+
+
+def _channels(table: ArrayLike) -> Array:
+    """A row a signal, from a column a signal or from one plain sequence."""
+    values = np.asarray(table, float)
+    return np.ascontiguousarray(values.reshape(len(values), -1).T)
+
+
+def _samples_needed(order: int, inputs: int, outputs: int) -> int:
+    return 4 * (order + 1) * (inputs + outputs + 1)
+
+
+def _check(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
+    if (len(u), len(y), u.shape[1]) != (len(inputs), len(outputs), y.shape[1]):
+        raise ValueError("u and y need the same number of rows, and one column for each name")
+    if not np.isfinite(u).all():
+        raise ValueError("every input needs a value in every row")
+    needed = _samples_needed(order, len(u), len(y))
+    for name, row in zip((*inputs, *outputs), (*u, *y), strict=True):
+        values = row[np.isfinite(row)]
+        if len(values) < needed:
+            raise DataError(f"{name} has {len(values)} samples to fit on, and a model of order {order} needs {needed}")
+        if np.ptp(values) == 0:
+            raise DataError(f"{name} never moves in the samples to fit on")
+
+
+def _balanced(model: Candidate) -> tuple[Array, Array, Array]:
+    """(A, B, C) in the coordinates whose two Gramians are equal and diagonal, which suit fixed point."""
+    roots = []
+    for A, B in ((model.A, model.B), (model.A.T, model.C.T)):
+        values, vectors = np.linalg.eigh(linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear"))
+        roots.append(vectors * np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-100)))
+    _, hankel, right = np.linalg.svd(roots[1].T @ roots[0])
+    T = roots[0] @ right.T / np.sqrt(hankel)
+    return np.linalg.solve(T, model.A @ T), np.linalg.solve(T, model.B), model.C @ T
