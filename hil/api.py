@@ -9,15 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hil.errors import InputError
-from hil.experiment import INTERRUPTED, execute, plan
+from hil.experiment import INTERRUPTED, Plan, execute, plan
 from hil.judge import judge, unmeasured
 from hil.progress import Progress
-from hil.report.folder import TRACE, claim_folder, write_outputs, write_unfinished
+from hil.report.folder import TRACE, claim_folder, explaining, write_outputs
 from hil.result import Result
 from hil.rigfile.load import blaming, build_rig, read_rig
 from hil.rigfile.objects import with_systems
-from hil.rigfile.rig import Rig
 from targets.errors import TargetError
 
 
@@ -39,30 +37,21 @@ def run(
     a test that could not be done gives the verdict "error".
     """
     folder = None if out is None else claim_folder(Path(out))
-    try:
+    with explaining(folder):
         loaded = build_rig(with_systems(read_rig(rig), plant=plant, controller=controller), overrides)
-    except InputError as error:
-        write_unfinished(folder, str(error))
-        raise
-    result = run_rig(loaded, target, folder, seed, speed, Progress())
+        result = run_plan(plan(loaded, target, seed, speed), folder, Progress())
     if any(problem.startswith(INTERRUPTED) for problem in result.problems):
         raise KeyboardInterrupt
     return result
 
 
-def run_rig(
-    rig: Rig, target: str | None, folder: Path | None, seed: int, speed: float | None, progress: Progress
-) -> Result:
+def run_plan(planned: Plan, folder: Path | None, progress: Progress) -> Result:
     """`folder` has been claimed."""
     try:
-        planned = plan(rig, target, seed, speed)
-        with contextlib.ExitStack() as stack, blaming(rig.origin.source):
+        with contextlib.ExitStack() as stack, blaming(planned.rig.origin.source):
             trace = stack.enter_context((folder / TRACE).open("w", encoding="utf-8")) if folder else None
             record = execute(planned, trace, progress)
-        result = judge(rig, record)
-    except InputError as error:
-        write_unfinished(folder, str(error))
-        raise
+        result = judge(planned.rig, record)
     except TargetError as error:
-        record, result = None, unmeasured(rig, str(error))
+        record, result = None, unmeasured(planned.rig, str(error))
     return replace(result, report=write_outputs(folder, planned, record, result)) if folder else result

@@ -146,7 +146,7 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
     columns = engine.recorder.columns()
     if plan.compared and isinstance(plan.law, Kernel):
         columns |= compare(plan.law, columns, plan.wiring.actuator)
-    sees_restarts = isinstance(plan.law, Kernel) or plan.law.handshake is not None
+    sees_restarts = isinstance(plan.law, Kernel) or bool(plan.law.handshake and not plan.options.serving)
     ticks = min(engine.recorder.length, rig.ticks)
     timing = (rig.sample_time, ticks, plan.seed, plan.speed, pace.deadline_s)
     record = Record(

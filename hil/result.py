@@ -53,5 +53,9 @@ class Result:
         return {"pass": PASS, "fail": FAIL, "error": NOT_DONE}[self.verdict]
 
     @property
+    def problems_beyond_requirements(self) -> tuple[str, ...]:
+        return tuple(problem for problem in self.problems if problem not in map(str, self.requirements))
+
+    @property
     def passed(self) -> bool:
         return self.verdict == "pass"

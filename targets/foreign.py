@@ -25,6 +25,13 @@ class DeviceMap:
     reset: tuple[Register, float] | None = None
     """What to write where, to restart its law."""
 
+    @property
+    def sides(self) -> tuple[tuple[Register, ...], tuple[Register, ...]]:
+        return self.inputs, self.outputs
+
+    def resolution(self, name: str) -> float:
+        return next(register.resolution for register in self.inputs + self.outputs if register.name == name)
+
 
 class ForeignTarget:
     """Uses functions 3, 4 and 16 (or 6), which every device has. Function 23 is never tried."""
@@ -45,7 +52,7 @@ class ForeignTarget:
             self._synchronise()
 
     def resolution(self, name: str) -> float:
-        return next(r.resolution for r in self._layout.inputs + self._layout.outputs if r.name == name)
+        return self._layout.resolution(name)
 
     def reset(self) -> None:
         if self._layout.reset is None:
@@ -54,7 +61,7 @@ class ForeignTarget:
         self._synchronise()
 
     def exchange(self, values: Sequence[float]) -> Answer:
-        handshake, settings = self._layout.handshake, self._client.settings
+        handshake, patience_s = self._layout.handshake, self._client.settings.patience_s
         restarted = handshake is not None and self._stepped and self._word(handshake[1]) != self._count
         started = time.perf_counter()
         sent = self._write(self._writes, dict(zip(self.inputs, values, strict=True)))
@@ -64,7 +71,6 @@ class ForeignTarget:
             request, done = handshake
             count, self._stepped = next_count(self._count), False
             self._client.write(request.address, (1,), count.to_bytes(2))
-            patience_s = settings.timeout_s * (settings.retries + 1)
             await_done(lambda: self._client.read(done.address, (1,), done.table), count, patience_s)
             outputs = self._read()
             self._count, self._stepped = count, True
@@ -72,7 +78,7 @@ class ForeignTarget:
 
     def make_safe(self, values: dict[str, float]) -> None:
         """Write each safe value whose signal has a holding register, the actuator's last."""
-        for group in (self._layout.inputs, self._layout.outputs):
+        for group in self._layout.sides:
             self._write(blocks(r for r in group if r.name in values and r.table == "holding"), values)
 
     def _synchronise(self) -> None:

@@ -16,6 +16,7 @@ from targets.kinds import Build, Kind, find_kind
 from targets.link.client import LinkSettings, connect
 from targets.link.wire import Wire, is_url, parse_url
 from targets.model import ModelTarget
+from targets.served import ServedTarget, Serving
 from targets.session import FirmwareTarget, Timing
 from targets.target import Provenance, Target
 
@@ -29,6 +30,8 @@ class Options:
     image: bytes | None = None
     """To run in place of the one that would be built."""
     wrap: Callable[[Wire], Wire] | None = None
+    serving: Serving | None = None
+    """Listen at the address, for a device that is the master."""
 
 
 def check_name(name: str) -> None:
@@ -42,7 +45,16 @@ def check_name(name: str) -> None:
 @contextmanager
 def launch(name: str, law: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Target, Provenance]]:
     """Build, load and connect. Leaving it ends whatever was started."""
-    if isinstance(law, DeviceMap):
+    if isinstance(law, DeviceMap) and options.serving:
+        from targets.link.server import serve
+
+        served = ServedTarget(law, options.serving, options.link.patience_s)
+        with serve(parse_url(name), options.link.unit, served) as url:
+            options.serving.listening(url)
+            served.await_master()
+            yield served, Provenance(url, f"The master that polled {url}. The rig cannot tell what it is.", True)
+            served.finish()
+    elif isinstance(law, DeviceMap):
         with connect(name, options.link, options.wrap) as client:
             description = f"The device at {name}, through its own registers. The rig cannot tell what it is."
             yield ForeignTarget(client, law), Provenance(name, description, physical=True)

@@ -70,7 +70,7 @@ class FirmwareTarget:
         client = self._client
         self._configure(reg.COMMAND_RESET)
         # A PLC obeys at its next scan.
-        await_done(lambda: client.read(self._base + reg.SETTINGS_AT, (1,)), 0, self._patience_s)
+        await_done(lambda: client.read(self._base + reg.SETTINGS_AT, (1,)), 0, client.settings.patience_s)
         self._count, self._steps, self._saturations = 1, 0, 0
 
     def exchange(self, values: Sequence[float]) -> Answer:
@@ -107,10 +107,6 @@ class FirmwareTarget:
             self._count = next_count(self._count)
             self.exchange(held)
 
-    @property
-    def _patience_s(self) -> float:
-        return self._client.settings.timeout_s * (self._client.settings.retries + 1)
-
     def _configure(self, command: int) -> None:
         period_us, watchdog_ms = round(self._timing.period_s * 1e6), math.ceil(self._timing.watchdog_s * 1e3)
         settings = struct.pack(">HHII", command, 0, period_us, watchdog_ms)
@@ -125,4 +121,4 @@ class FirmwareTarget:
             return reply
         client.write(inputs_at, (2,) * len(self.inputs) + (1,), request)
         widths = (1, 1) + (2,) * (2 + len(self.outputs))
-        return await_done(lambda: client.read(results_at, widths), self._count, self._patience_s)
+        return await_done(lambda: client.read(results_at, widths), self._count, client.settings.patience_s)

@@ -21,6 +21,8 @@ class Answer(NamedTuple):
     """Steps that its watchdog or timer took since the last answer."""
     saturations: float = math.nan
     step_ticks: float = math.nan
+    polled: bool = False
+    """The device is the master. Its outputs act as they stand, and with no latency it has missed this tick."""
 
 
 class Target(Protocol):

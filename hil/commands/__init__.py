@@ -26,12 +26,8 @@ SetOption = Annotated[
 
 def load(rig: str, assignments: list[str] | None, folder: Path | None = None) -> Rig:
     """The rig with its `--set`s. If it is wrong, a claimed `folder` is told why."""
-    from hil.errors import InputError
-    from hil.report.folder import write_unfinished
+    from hil.report.folder import explaining
     from hil.rigfile.load import load_rig, parse_overrides
 
-    try:
+    with explaining(folder):
         return load_rig(rig, parse_overrides(assignments or ()))
-    except InputError as error:
-        write_unfinished(folder, str(error))
-        raise

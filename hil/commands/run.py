@@ -20,16 +20,17 @@ def run(
     assignments: SetOption = None,
 ) -> None:
     """Design, build, load, test and report."""
-    from hil.report.folder import claim_folder, default_folder
+    from hil.report.folder import claim_folder, default_folder, explaining
     from hil.report.terminal import live_progress, print_result, say
 
     folder = claim_folder(out or default_folder(rig))
     loaded = load(rig, assignments, folder)
     say(f"Testing {loaded.name} on {target or loaded.target.device}.")
 
-    from hil.api import run_rig
+    from hil.api import run_plan
+    from hil.experiment import plan
 
-    with live_progress() as progress:
-        result = run_rig(loaded, target, folder, seed, speed, progress)
+    with explaining(folder), live_progress() as progress:
+        result = run_plan(plan(loaded, target, seed, speed), folder, progress)
     print_result(result)
     raise typer.Exit(result.status)

@@ -139,11 +139,11 @@ class Engine:
         if not math.isfinite(sum(answer.outputs)):
             names = [n for n, v in zip(self.wiring.device_outputs, answer.outputs, strict=True) if not math.isfinite(v)]
             raise LoopFailure(f"the device sent NaN or infinity for {', '.join(names)} at tick {tick}")
-        late = stale or answer.latency_s > self._deadline_s
+        late = stale or answer.latency_s > self._deadline_s or (answer.polled and math.isnan(answer.latency_s))
         if self._command_at is not None:
             self._coming = answer.outputs[self._command_at]
-            self._command = self._command if late and self._pacer else self._coming
-        self._wait_out(tick, answer.latency_s)
+            self._command = self._command if late and self._pacer and not answer.polled else self._coming
+        self._wait_out(tick, 0.0 if answer.polled else answer.latency_s)
         self._missed += late
         restart = 2 if answer.restarted else restart
         return answer.latency_s, 0, late, restart, answer.unasked_steps, answer.saturations, answer.step_ticks

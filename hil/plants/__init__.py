@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
+from hil.errors import KeyProblem, nearest
 from hil.rigfile.base import Section
 
 if TYPE_CHECKING:
@@ -35,6 +36,15 @@ class Process:
     """The truth, where it is linear. Only for the model figures that stand beside measured ones."""
     profiles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Outputs that make one quantity along a length, and whose estimates are judged together."""
+
+
+def check_measured(measured: list[str], inputs: list[str], outputs: list[str]) -> None:
+    """For a plant whose signals the rig file names: the first input and output are the loop's."""
+    if not (inputs and outputs):
+        raise KeyProblem("plant", "needs an input and an output")
+    for name in measured:
+        if name not in (others := inputs[1:] + outputs[1:]):
+            raise KeyProblem("plant.measured", f"{name} is no further input or output. {nearest(name, others)}")
 
 
 class PlantSection(Section):

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hil.errors import KeyProblem, nearest
-from hil.plants import PlantSection, Process
+from hil.errors import KeyProblem
+from hil.plants import PlantSection, Process, check_measured
 from hil.plants._linear import linear_process
-from hil.rigfile.base import Duration, Name
+from hil.rigfile.base import Duration, Names, as_list
 from hil.rigfile.rig import Rig
 from hil.rigfile.systems import StateSpace
 from plant_sim.linear import LinearModel
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Names = Annotated[list[Name], BeforeValidator(_as_list)]
 
 
 class Settings(PlantSection, StateSpace):
@@ -29,7 +22,7 @@ class Settings(PlantSection, StateSpace):
     """The controlled output, then any others."""
     measured: Names = Field(default_factory=list)
     """Further inputs and outputs that the device is sent."""
-    delay: Annotated[list[Duration], BeforeValidator(_as_list)] = Field(default_factory=lambda: [0.0])
+    delay: Annotated[list[Duration], BeforeValidator(as_list)] = Field(default_factory=lambda: [0.0])
 
     @model_validator(mode="after")
     def _named(self) -> Self:
@@ -38,12 +31,10 @@ class Settings(PlantSection, StateSpace):
                 raise KeyProblem(key, f"has {len(names)} names, and the matrices have {count} {key}s")
         if len(self.delay) not in (1, len(self.input)):
             raise KeyProblem("delay", "give one for all inputs, or one for each")
-        for name in self.measured:
-            if name not in (others := self.input[1:] + self.output[1:]):
-                raise KeyProblem("measured", f"{name} is no further input or output. {nearest(name, others)}")
         return self
 
     def process(self, rig: Rig) -> Process:
+        check_measured(self.measured, self.input, self.output)
         delays_s = tuple(self.delay * (len(self.input) // len(self.delay)))
         model = LinearModel(self.system(rig.sample_time), tuple(self.input), tuple(self.output), delays_s)
         return linear_process(rig, model, model, self.measured)

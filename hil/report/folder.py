@@ -7,6 +7,8 @@ import json
 import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -53,6 +55,16 @@ def claim_folder(folder: Path) -> Path:
 def write_unfinished(folder: Path | None, cause: str) -> None:
     if folder:
         write_verdict(folder, "hil", Result("error", (), {}, (cause,)))
+
+
+@contextmanager
+def explaining(folder: Path | None) -> Iterator[None]:
+    """If the input turns out wrong, a claimed folder's verdict says why."""
+    try:
+        yield
+    except InputError as error:
+        write_unfinished(folder, str(error))
+        raise
 
 
 def write_outputs(folder: Path, plan: Plan, record: Record | None, result: Result) -> Path:
@@ -109,7 +121,7 @@ def _plain(value: Any) -> Any:
 def _junit(name: str, result: Result) -> bytes:
     """A case for each requirement, and one more for what went wrong beyond them."""
     cases = [(check.id, check.verdict, str(check)) for check in result.requirements]
-    if beyond := [problem for problem in result.problems if problem not in {case[2] for case in cases}]:
+    if beyond := result.problems_beyond_requirements:
         cases.append(("run", result.verdict, "; ".join(beyond)))
     verdicts = [case[1] for case in cases]
     counts = {"tests": len(cases), "failures": verdicts.count("fail"), "errors": verdicts.count("error")}

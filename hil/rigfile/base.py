@@ -47,6 +47,10 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-_LARGEST, le=_LARGEST)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
@@ -56,6 +60,8 @@ Duration = Annotated[float, BeforeValidator(parse_duration)]
 """Written with a unit, held in seconds."""
 Period = Annotated[Duration, Field(gt=0)]
 Name = Annotated[str, AfterValidator(_name)]
+Names = Annotated[list[Name], BeforeValidator(as_list)]
+"""One name, or a list."""
 Range = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 
 

@@ -30,6 +30,10 @@ class LinkSettings:
     """How long a device may stay silent after its port is opened."""
     max_registers: int = _MAX_REGISTERS
 
+    @property
+    def patience_s(self) -> float:
+        return self.timeout_s * (self.retries + 1)
+
 
 class Silence(TargetError):
     """No reply came to a request or to its retries."""
@@ -145,7 +149,7 @@ class Client:
 def connect(url: str, settings: LinkSettings, wrap: Callable[[Wire], Wire] | None = None) -> Iterator[Client]:
     """`wrap` may put something between the client and its wire, such as faults."""
     address, counts = parse_url(url), LinkCounts()
-    with closing(open_wire(address, max(settings.timeout_s, 1.0))) as plain:
+    with closing(open_wire(address, max(settings.timeout_s, 1.0), settings.boot_s)) as plain:
         wire = wrap(plain) if wrap else plain
         if isinstance(address, SerialAddress):
             yield Client(RtuFraming(wire, settings.unit, counts, _gap_s(address)), counts, settings)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import select
 import socket
+import time
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import parse_qsl, urlsplit
@@ -66,13 +67,18 @@ def parse_url(url: str) -> SerialAddress | TcpAddress:
     raise SetupError(f"{url!r}: write tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
 
 
-def open_wire(address: SerialAddress | TcpAddress, timeout_s: float) -> Wire:
+def open_wire(address: SerialAddress | TcpAddress, timeout_s: float, boot_s: float = 0.0) -> Wire:
+    """A device that refuses the connection may still be starting, and is given `boot_s`."""
     if isinstance(address, SerialAddress):
         return SerialWire(address, timeout_s)
-    try:
-        return SocketWire(socket.create_connection((address.host, address.port), timeout_s))
-    except (OSError, UnicodeError) as error:
-        raise TargetError(f"cannot connect to {address.host} port {address.port}: {error}") from error
+    deadline = time.monotonic() + boot_s
+    while True:
+        try:
+            return SocketWire(socket.create_connection((address.host, address.port), timeout_s))
+        except (OSError, UnicodeError) as error:
+            if not isinstance(error, ConnectionRefusedError) or time.monotonic() > deadline:
+                raise TargetError(f"cannot connect to {address.host} port {address.port}: {error}") from error
+        time.sleep(0.05)
 
 
 class _Stream:

@@ -1,0 +1,42 @@
+"""The controller that vendor-pi.toml tests: (48s + 1.2) / 40s, in plain pymodbus.
+
+Usage: python pi_device.py [PORT]
+"""
+
+import asyncio
+import struct
+import sys
+
+from pymodbus.server import StartAsyncTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+SETPOINT, TEMPERATURE, VALVE, REQUEST, DONE = 0, 2, 10, 100, 101
+GAIN, INTEGRAL_TIME_S, SAMPLE_TIME_S, LIMIT = 1.2, 40.0, 2.0, 100.0
+
+
+class Controller:
+    def __init__(self) -> None:
+        self.valve = self.error = 0.0
+
+    def step(self, error: float) -> float:
+        """In velocity form, so that the limit winds nothing up. The integral is by Tustin's rule."""
+        change = error - self.error + SAMPLE_TIME_S / INTEGRAL_TIME_S * (error + self.error) / 2
+        self.valve, self.error = min(max(self.valve + GAIN * change, -LIMIT), LIMIT), error
+        return self.valve
+
+    async def on_request(self, function, first, address, count, registers, written) -> None:
+        """pymodbus calls this before it applies a write. A repeated count takes no second step."""
+        if written and address == REQUEST and written[0] != registers[DONE]:
+            setpoint, temperature = struct.unpack(">fh", struct.pack(">3H", *registers[SETPOINT : TEMPERATURE + 1]))
+            high, low = struct.unpack(">2H", struct.pack(">f", self.step(setpoint - 0.01 * temperature)))
+            registers[VALVE : VALVE + 2] = low, high
+            registers[DONE] = written[0]
+
+
+async def serve(port: int) -> None:
+    memory = SimData(0, count=DONE + 1, datatype=DataType.REGISTERS)
+    await StartAsyncTcpServer(SimDevice(1, [memory], action=Controller().on_request), address=("127.0.0.1", port))
+
+
+if __name__ == "__main__":
+    asyncio.run(serve(int(sys.argv[1]) if len(sys.argv) > 1 else 5020))
