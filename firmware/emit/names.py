@@ -24,7 +24,9 @@ class Namer:
         self._taken: set[str] = set()
 
     def __call__(self, prefix: str, name: str) -> str:
-        stem = re.sub(r"[^a-z0-9]+", "_", f"{prefix}_{name}".lower())[:56].strip("_")
+        # A prefix on its own could be a keyword, as `in` is.
+        words = re.findall(r"[a-z0-9]+", plain_text(name).lower()) or ["unnamed"]
+        stem = "_".join([prefix, *words])[:56].strip("_")
         candidate, number = stem, 1
         while candidate in self._taken:
             number += 1
