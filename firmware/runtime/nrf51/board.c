@@ -1,0 +1,76 @@
+/* nRF51822 at 16 MHz. UART0 on P0.24 and P0.25 is a micro:bit v1's USB serial port. */
+#include "board.h"
+
+#define TX_PIN 24u
+#define RX_PIN 25u
+
+#define CLOCK_TASKS_HFCLKSTART BOARD_REGISTER(0x40000000u)
+#define GPIO_OUTSET BOARD_REGISTER(0x50000508u)
+#define GPIO_PIN_CNF(pin) BOARD_REGISTER(0x50000700u + 4 * (pin))
+#define UART0_TASKS_STARTRX BOARD_REGISTER(0x40002000u)
+#define UART0_TASKS_STARTTX BOARD_REGISTER(0x40002008u)
+#define UART0_EVENTS_RXDRDY BOARD_REGISTER(0x40002108u)
+#define UART0_EVENTS_TXDRDY BOARD_REGISTER(0x4000211Cu)
+#define UART0_ENABLE BOARD_REGISTER(0x40002500u)
+#define UART0_PSELTXD BOARD_REGISTER(0x4000250Cu)
+#define UART0_PSELRXD BOARD_REGISTER(0x40002514u)
+#define UART0_RXD BOARD_REGISTER(0x40002518u)
+#define UART0_TXD BOARD_REGISTER(0x4000251Cu)
+#define UART0_BAUDRATE BOARD_REGISTER(0x40002524u)
+#define TIMER0_TASKS_START BOARD_REGISTER(0x40008000u)
+#define TIMER0_TASKS_CAPTURE0 BOARD_REGISTER(0x40008040u)
+#define TIMER0_BITMODE BOARD_REGISTER(0x40008508u)
+#define TIMER0_PRESCALER BOARD_REGISTER(0x40008510u)
+#define TIMER0_CC0 BOARD_REGISTER(0x40008540u)
+
+#define PIN_OUTPUT 0x3u
+#define PIN_INPUT_PULLED_UP 0xCu
+#define UART_ENABLED 4u
+#define UART_115200_BAUD 0x01D7E000u
+#define TIMER_32_BITS 3u
+
+void board_start(void)
+{
+    /* The RC oscillator is too loose for a UART. The chip changes to the crystal once that is steady. */
+    CLOCK_TASKS_HFCLKSTART = 1;
+
+    GPIO_OUTSET = 1u << TX_PIN;
+    GPIO_PIN_CNF(TX_PIN) = PIN_OUTPUT;
+    GPIO_PIN_CNF(RX_PIN) = PIN_INPUT_PULLED_UP;
+
+    UART0_PSELTXD = TX_PIN;
+    UART0_PSELRXD = RX_PIN;
+    UART0_BAUDRATE = UART_115200_BAUD;
+    UART0_ENABLE = UART_ENABLED;
+    UART0_TASKS_STARTRX = 1;
+    UART0_TASKS_STARTTX = 1;
+
+    /* Of the three timers, only this one has 32 bits. */
+    TIMER0_BITMODE = TIMER_32_BITS;
+    TIMER0_PRESCALER = 0;
+    TIMER0_TASKS_START = 1;
+}
+
+int board_receive(void)
+{
+    if (!UART0_EVENTS_RXDRDY) {
+        return -1;
+    }
+    /* Cleared first, since reading RXD raises the event again if another byte waits. */
+    UART0_EVENTS_RXDRDY = 0;
+    return (int)(UART0_RXD & 0xFF);
+}
+
+void board_send(uint8_t byte)
+{
+    UART0_EVENTS_TXDRDY = 0;
+    UART0_TXD = byte;
+    while (!UART0_EVENTS_TXDRDY) {
+    }
+}
+
+uint32_t board_ticks(void)
+{
+    TIMER0_TASKS_CAPTURE0 = 1;
+    return TIMER0_CC0;
+}
