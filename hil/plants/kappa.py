@@ -1,0 +1,150 @@
+"""`plant.model = "kappa"`: a whole continuous digester. A heater is moved, and the pulp's Kappa number is measured."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hil.errors import KeyProblem, nearest
+from hil.plants import PlantSection, Process
+from hil.rigfile.base import Count, Name, Number, Section
+from hil.rigfile.rig import Rig
+from plant_sim.kappa import digester as library
+from plant_sim.kappa.digester import WOODS, Constants, Digester
+from plant_sim.kappa.truth import KAPPA, DigesterPlant
+from plant_sim.plant import ParameterError
+
+PerSolid = tuple[Number, Number, Number, Number, Number]
+
+
+class Zone(Section):
+    name: Name
+    cells: Count
+    height: Number
+    area: Number
+
+
+class Heater(Section):
+    name: Name
+    from_cell: Count
+    to_cell: Count
+    flow: Number
+
+
+class Kinetics(Section):
+    """Where the wood differs from the one that `wood` names."""
+
+    a1: PerSolid | None = None
+    a2: PerSolid | None = None
+    e1: PerSolid | None = None
+    e2: PerSolid | None = None
+    shares: PerSolid | None = None
+    unreactive: PerSolid | None = None
+
+
+class Vessel(Section):
+    """The keys that `[plant]` and `[model]` share."""
+
+    zones: Annotated[list[Zone], Field(max_length=20)] = [Zone(**vars(zone)) for zone in Digester.zones]
+    heaters: Annotated[list[Heater], Field(max_length=20)] = [Heater(**vars(heater)) for heater in Digester.heaters]
+    extraction_cell: Count = Digester.extraction_cell
+    wood: Literal["softwood", "hardwood"] = "softwood"
+    kinetics: Kinetics = Field(default_factory=Kinetics)
+    rate_multiplier: Number = Constants.rate_multiplier
+    alkali_per_lignin: Number = Constants.alkali_per_lignin
+    alkali_per_carbohydrate: Number = Constants.alkali_per_carbohydrate
+    sulfide_per_lignin: Number = Constants.sulfide_per_lignin
+    reaction_heat: Number = Constants.reaction_heat
+    heat_transfer: Number = Constants.heat_transfer
+    diffusion: Number = Constants.diffusion
+    diffusion_temperature: Number = Constants.diffusion_temperature
+    chip_density: Number = Constants.chip_density
+    wall_density: Number = Constants.wall_density
+    wood_heat_capacity: Number = Constants.wood_heat_capacity
+    liquor_heat_capacity: Number = Constants.liquor_heat_capacity
+    pile_voidage: Number = Constants.pile_voidage
+    compaction_top: Number = Constants.compaction_top
+    compaction_slope: Number = Constants.compaction_slope
+    compaction_max: Number = Constants.compaction_max
+    kappa_per_lignin: Number = Constants.kappa_per_lignin
+    feed_temperature: Number = Constants.feed_temperature
+    wash_temperature: Number = Constants.wash_temperature
+    white_alkali: Number = Constants.white_alkali
+    white_sulfide: Number = Constants.white_sulfide
+    black_alkali: Number = Constants.black_alkali
+    black_sulfide: Number = Constants.black_sulfide
+    black_lignin: Number = Constants.black_lignin
+    black_carbohydrate: Number = Constants.black_carbohydrate
+    wash_alkali: Number = Constants.wash_alkali
+
+    @model_validator(mode="after")
+    def _physical(self) -> Self:
+        self.digester()
+        return self
+
+    def digester(self) -> Digester:
+        return Digester(
+            tuple(library.Zone(**vars(zone)) for zone in self.zones),
+            tuple(library.Heater(**vars(heater)) for heater in self.heaters),
+            self.extraction_cell,
+            dataclasses.replace(WOODS[self.wood], **self.kinetics.model_dump(exclude_none=True)),
+            Constants(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Constants)}),
+        )
+
+
+class Settings(PlantSection, Vessel):
+    Model = Vessel
+
+    actuator: Name = "lower_heater"
+
+    def process(self, rig: Rig) -> Process:
+        digester = self.digester()
+        if self.actuator not in digester.inputs:
+            cause = f"the digester has no input {self.actuator}. {nearest(self.actuator, digester.inputs)}"
+            raise KeyProblem("plant.actuator", cause)
+        point = _operating_point(rig, digester)
+        with _blaming_signals(point):
+            plant = DigesterPlant(digester, point, rig.sample_time)
+        low, high = rig.signal(KAPPA).range
+        if not low < (kappa := plant.read()[0]) < high:
+            cause = f"[{low:g}, {high:g}] excludes the operating point: this digester settles at Kappa {kappa:.4g}"
+            raise KeyProblem(f"signals.{KAPPA}.range", cause)
+        return Process(
+            lambda: DigesterPlant(digester, point, rig.sample_time),
+            plant.inputs,
+            plant.outputs,
+            sensors=(KAPPA,),
+            actuator=self.actuator,
+            controlled=KAPPA,
+        )
+
+
+def _operating_point(rig: Rig, digester: Digester) -> dict[str, float]:
+    """Each input's nominal value. The digester must be able to take each end of each range too."""
+    for name in digester.inputs:
+        if rig.signal(name).nominal is None:
+            raise KeyProblem(f"signals.{name}.nominal", "is missing. It sets the digester's operating point")
+    point = {name: rig.rest(name) for name in digester.inputs}
+    with _blaming_signals(point):
+        digester.check_inputs(point)
+    for name in point:
+        for end in rig.signal(name).range:
+            try:
+                digester.check_inputs(point | {name: end})
+            except ParameterError as error:
+                raise KeyProblem(f"signals.{name}.range", f"at {end:g}, {error.name} {error.cause}") from error
+    return point
+
+
+@contextmanager
+def _blaming_signals(point: dict[str, float]) -> Iterator[None]:
+    try:
+        yield
+    except ParameterError as error:
+        if error.name not in point:
+            raise
+        raise KeyProblem(f"signals.{error.name}.nominal", error.cause) from error
