@@ -1,0 +1,132 @@
+"""The law behind its registers: the handshake, reset, the step timer and the watchdog."""
+
+from array import array
+from time import ticks_diff, ticks_us
+
+import law
+import registers as reg
+from micropython import heap_lock, heap_unlock
+
+
+def _zeros(kind: str, size: int) -> "array[int]":
+    return array(kind, (0 for _ in range(size)))
+
+
+def _get(words: "array[int]", at: int) -> int:
+    return words[at] << 16 | words[at + 1]
+
+
+def _put(words: "array[int]", at: int, value: int) -> None:
+    words[at] = value >> 16 & 0xFFFF
+    words[at + 1] = value & 0xFFFF
+
+
+class Block:
+    """A run of registers."""
+
+    def __init__(self, first: int, words: "array[int]") -> None:
+        self.first = first
+        self.words = words
+
+
+def _find(blocks: "tuple[Block, ...]", address: int, count: int) -> "Block | None":
+    for block in blocks:
+        if block.first <= address and address + count <= block.first + len(block.words):
+            return block
+    return None
+
+
+class Device:
+    def __init__(self) -> None:
+        self._settings = _zeros("H", reg.SETTINGS_SIZE)
+        self._inputs = _zeros("H", 2 * law.INPUTS + 1)
+        self._results = _zeros("H", reg.RESULT_OUTPUTS + 2 * law.OUTPUTS)
+        self._writable = (Block(reg.SETTINGS_AT, self._settings), Block(reg.INPUTS_AT, self._inputs))
+        info = Block(reg.INFO_AT, array("H", reg.INFO_VALUES))
+        self._readable = (Block(reg.RESULTS_AT, self._results), info, self._writable[0], self._writable[1])
+        self._latched = _zeros("i", law.INPUTS)
+        self._outputs = _zeros("i", law.OUTPUTS)
+        self._ticks = ticks_us()
+        self._since_fed_us = self._to_next_step_us = 0
+        self._reset()
+
+    def readable(self, address: int, count: int) -> "Block | None":
+        """Where a range of registers is kept, or None if not all of it may be read."""
+        return _find(self._readable, address, count)
+
+    def writable(self, address: int, count: int) -> "Block | None":
+        return _find(self._writable, address, count)
+
+    def written(self, address: int, count: int) -> None:
+        """Act on a write, once all of it is in place."""
+        request = self._inputs[-1]
+        if self._settings[reg.SETTING_COMMAND] == reg.COMMAND_RESET:
+            self._reset()
+        elif address + count == reg.INPUTS_AT + len(self._inputs) and request != self._results[reg.RESULT_DONE]:
+            self._latch()
+            self._read_clock()
+            period_us = _get(self._settings, reg.SETTING_PERIOD_US)
+            if not self._fed or period_us == 0:
+                # Half a period out of phase, so that the timer's steps never race the inputs.
+                self._to_next_step_us = period_us + period_us // 2
+                self._step()
+            self._since_fed_us = 0
+            self._fed = True
+            self._starved = False
+            self._results[reg.RESULT_DONE] = request
+
+    def poll(self) -> None:
+        """Call whenever there is nothing else to do, and at least once a minute."""
+        if not self._fed:
+            return
+        self._read_clock()
+        period_us = _get(self._settings, reg.SETTING_PERIOD_US)
+        patience_ms = _get(self._settings, reg.SETTING_WATCHDOG_MS)
+        if not self._starved and patience_ms != 0 and self._since_fed_us // 1000 >= patience_ms:
+            self._starved = True
+            self._latched[reg.HOLD_INPUT] = 1
+            if period_us == 0:
+                self._step()
+        if period_us != 0 and self._to_next_step_us <= 0:
+            # Deadlines are absolute, but steps that were missed are not made up.
+            self._to_next_step_us += period_us
+            if self._to_next_step_us <= 0:
+                self._to_next_step_us = period_us
+            self._step()
+
+    def _reset(self) -> None:
+        law.init()
+        for i in range(len(self._results)):
+            self._results[i] = 0
+        self._inputs[-1] = self._settings[reg.SETTING_COMMAND] = 0
+        self._fed = self._starved = False
+
+    def _read_clock(self) -> None:
+        ticks = ticks_us()
+        passed_us = ticks_diff(ticks, self._ticks)
+        self._ticks = ticks
+        self._since_fed_us += passed_us
+        self._to_next_step_us -= passed_us
+
+    def _latch(self) -> None:
+        for i in range(law.INPUTS):
+            high = (self._inputs[2 * i] ^ 0x8000) - 0x8000
+            # A value past 31 bits would go on the heap. Cut short, it still saturates in the law.
+            self._latched[i] = min(max(high, -0x4000), 0x3FFF) << 16 | self._inputs[2 * i + 1]
+
+    def _step(self) -> None:
+        results = self._results
+        started = ticks_us()
+        # With the heap locked, call frames go on the stack too, so no collection can fall within a step.
+        heap_lock()
+        try:
+            saturations = law.step(self._latched, self._outputs)
+        finally:
+            heap_unlock()
+        _put(results, reg.RESULT_STEP_TICKS, ticks_diff(ticks_us(), started) * reg.TICKS_PER_US)
+        saturations += results[reg.RESULT_SATURATIONS + 1]
+        results[reg.RESULT_SATURATIONS] = (results[reg.RESULT_SATURATIONS] + (saturations >> 16)) & 0xFFFF
+        results[reg.RESULT_SATURATIONS + 1] = saturations & 0xFFFF
+        for i in range(law.OUTPUTS):
+            _put(results, reg.RESULT_OUTPUTS + 2 * i, self._outputs[i])
+        results[reg.RESULT_STEPS] = (results[reg.RESULT_STEPS] + 1) & 0xFFFF

@@ -1,0 +1,87 @@
+"""Modbus RTU framing.
+
+A request is served the moment that its length and CRC agree. A pause never discards bytes, since USB
+adapters deliver frames in pieces. After a pause, a request is sought behind any stray bytes.
+"""
+
+from array import array
+
+import modbus
+from device import Device
+from micropython import const
+
+UNIT = 1
+_BROADCAST = const(0)
+_MAX_FRAME = const(256)
+_KEPT = const(_MAX_FRAME + _MAX_FRAME // 2)
+
+
+def _crc_of_byte(value: int) -> int:
+    for _ in range(8):
+        value = value >> 1 ^ (0xA001 if value & 1 else 0)
+    return value
+
+
+_CRC_TABLE = array("H", map(_crc_of_byte, range(256)))
+
+
+def _crc(data: bytearray, start: int, end: int) -> int:
+    """The CRC of a whole frame, its own two bytes included, is 0."""
+    value = 0xFFFF
+    for i in range(start, end):
+        value = value >> 8 ^ _CRC_TABLE[value & 0xFF ^ data[i]]
+    return value
+
+
+class Server:
+    """`receive` and `pause` each give the reply to send now, or None."""
+
+    def __init__(self, device: Device) -> None:
+        self.length = 0
+        self._device = device
+        self._heard = bytearray(_KEPT)
+        self._reply = bytearray(_MAX_FRAME)
+        self._views: dict[int, memoryview] = {}
+
+    def receive(self, byte: int) -> "memoryview | None":
+        heard = self._heard
+        if self.length == _KEPT:
+            for i in range(_MAX_FRAME):
+                heard[i] = heard[i + _KEPT - _MAX_FRAME]
+            self.length = _MAX_FRAME
+        heard[self.length] = byte
+        self.length += 1
+        return self._serve(0) if self._is_whole(0) and _crc(heard, 0, self.length) == 0 else None
+
+    def pause(self) -> "memoryview | None":
+        for start in range(max(self.length - _MAX_FRAME, 0), self.length - 3):
+            unit = self._heard[start]
+            likely = start == 0 or unit == UNIT or (unit == _BROADCAST and self._is_whole(start))
+            if likely and _crc(self._heard, start, self.length) == 0:
+                return self._serve(start)
+        return None
+
+    def _is_whole(self, start: int) -> bool:
+        length = self.length - start
+        return length >= 4 and length == 3 + modbus.request_length(self._heard, start + 1, length - 1)
+
+    def _serve(self, start: int) -> "memoryview | None":
+        heard = self._heard
+        reply = self._reply
+        unit = heard[start]
+        length = self.length - start
+        self.length = 0
+        # A frame with the top bit of its function set is a reply: ours, on a line that echoes.
+        if (unit != UNIT and unit != _BROADCAST) or heard[start + 1] >= 0x80:
+            return None
+        size = 1 + modbus.serve(self._device, heard, start + 1, length - 3, reply)
+        if unit == _BROADCAST:
+            return None
+        reply[0] = UNIT
+        check = _crc(reply, 0, size)
+        reply[size] = check & 0xFF
+        reply[size + 1] = check >> 8
+        # A view is allocated, so one is kept for each size of reply.
+        if size not in self._views:
+            self._views[size] = memoryview(reply)[: size + 2]
+        return self._views[size]
