@@ -1,0 +1,59 @@
+now_us := now_us + SCAN_US;
+period_us := UDINT_TO_LINT(reg_period_us);
+patience_us := UDINT_TO_LINT(reg_watchdog_ms) * 1000;
+due := FALSE;
+
+(* Power-up, or the reset command, which is cleared to say that it is done. *)
+IF NOT started OR reg_command / HIGH = COMMAND_RESET THEN
+    law(reset := TRUE);
+    started := TRUE;
+    fed := FALSE;
+    starved := FALSE;
+    done := 0;
+    steps := 0;
+    saturations := 0;
+    reg_request := 0;
+    reg_command := 0;
+END_IF;
+
+(* The handshake: a new count in `request` says that the inputs are complete. *)
+request := reg_request / HIGH;
+IF request <> done THEN
+    $latch_inputs
+    IF NOT fed OR period_us = 0 THEN
+        (* Half a period out of phase, so that the timer's steps never race the inputs. *)
+        next_step_us := now_us + period_us * 3 / 2;
+        due := TRUE;
+    END_IF;
+    fed_us := now_us;
+    fed := TRUE;
+    starved := FALSE;
+    done := request;
+END_IF;
+
+(* The watchdog: when the inputs stop coming, the law is told to hold. *)
+IF fed AND NOT starved AND patience_us > 0 AND now_us - fed_us > patience_us THEN
+    starved := TRUE;
+    law.$hold := 1;
+    due := period_us = 0;
+END_IF;
+
+(* The step timer. Deadlines are absolute, but a scan takes one step at most. *)
+IF fed AND period_us > 0 AND now_us >= next_step_us THEN
+    next_step_us := SEL(now_us - next_step_us < period_us, now_us, next_step_us) + period_us;
+    due := TRUE;
+END_IF;
+
+IF due THEN
+    law(reset := FALSE);
+    steps := (steps + 1) MOD HIGH;
+    saturations := saturations + law.saturations;
+END_IF;
+
+(* Written at every scan, since nothing keeps a client from writing over them.
+   `done` comes last, for a PLC that serves Modbus in the middle of a scan. *)
+$publish_info
+$publish_outputs
+reg_saturations := saturations;
+reg_step_ticks := 0;
+reg_done_steps := done * HIGH + steps;

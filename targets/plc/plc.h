@@ -1,0 +1,15 @@
+/* A compiled PLC program, whichever compiler made it. */
+#ifndef PLC_H
+#define PLC_H
+
+#include <stdint.h>
+
+/* %MD0 and up. */
+extern uint32_t plc_memory[];
+
+/* Returns the task's interval in microseconds. */
+uint64_t plc_start(void);
+
+void plc_scan(void);
+
+#endif

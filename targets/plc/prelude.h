@@ -1,0 +1,44 @@
+/* What translated Structured Text stands on: its types, its standard functions and its run-time checks. */
+#include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "plc.h"
+
+/* The translator has checked the text. Style warnings on its output would only be noise. */
+#pragma clang diagnostic ignored "-Weverything"
+
+typedef bool BOOL;
+typedef int32_t DINT;
+typedef uint32_t UDINT;
+typedef int64_t LINT;
+
+static inline LINT std_ABS(LINT in) { return in < 0 ? -in : in; }
+static inline LINT std_MIN(LINT a, LINT b) { return a < b ? a : b; }
+static inline LINT std_MAX(LINT a, LINT b) { return a > b ? a : b; }
+static inline LINT std_SEL(BOOL g, LINT in0, LINT in1) { return g ? in1 : in0; }
+
+/* Where the limits cross, this is what matiec gives. */
+static inline LINT std_LIMIT(LINT low, LINT in, LINT high) { return in > low ? std_MIN(in, high) : low; }
+
+static __attribute__((noreturn)) void stop(int line, const char *cause)
+{
+    fprintf(stderr, "line %d: %s\n", line, cause);
+    exit(1);
+}
+
+static inline DINT within(DINT index, DINT size, int line)
+{
+    if (index < 0 || index >= size) {
+        stop(line, "an index is out of range");
+    }
+    return index;
+}
+
+static inline LINT divisor(LINT value, int line)
+{
+    if (value == 0) {
+        stop(line, "division by zero");
+    }
+    return value;
+}
