@@ -31,6 +31,8 @@ def read_identity(client: Client) -> tuple[int, int]:
     client.wait_for_boot(reg.INFO_AT)
     for base in (0, reg.PLC_BASE):
         try:
+            # One register first: if a longer read were refused, the client would shorten all later requests.
+            client.read(base + reg.INFO_AT, (1,))
             magic, version, identity, *_ = reg.INFO.unpack(client.read(base + reg.INFO_AT, _INFO_WIDTHS))
         except Refusal:
             continue
