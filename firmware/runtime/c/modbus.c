@@ -26,9 +26,9 @@ size_t modbus_request_length(const uint8_t *request, size_t length)
     case WRITE_ONE:
         return 5;
     case WRITE_MANY:
-        return length > 5 ? 6u + request[5] : 0;
+        return length > 5 ? 6u + request[5] : 6;
     case WRITE_AND_READ:
-        return length > 9 ? 10u + request[9] : 0;
+        return length > 9 ? 10u + request[9] : 10;
     default:
         return 0;
     }

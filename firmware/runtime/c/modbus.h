@@ -11,7 +11,7 @@
 /* Serves a request of `length` bytes (1 or more). Returns the length of the reply. */
 size_t modbus_serve(const uint8_t *request, size_t length, uint8_t reply[MODBUS_MAX_PDU]);
 
-/* The length of a request that starts so, or 0 if that cannot be told yet. */
+/* The length of a request that starts so, or the least that it can be. 0 for an unknown function. */
 size_t modbus_request_length(const uint8_t *request, size_t length);
 
 #endif

@@ -23,6 +23,12 @@ static bool is_whole(const uint8_t *frame, size_t length)
     return length >= 4 && length == 3 + modbus_request_length(frame + 1, length - 1);
 }
 
+/* The start of a request. Its CRC proves nothing: a frame that ends in 0 also checks without that byte. */
+static bool is_unfinished(const uint8_t *frame, size_t length)
+{
+    return (frame[0] == RTU_UNIT || frame[0] == BROADCAST) && length < 3 + modbus_request_length(frame + 1, length - 1);
+}
+
 static size_t serve(rtu_server *server, const uint8_t *frame, size_t length)
 {
     server->length = 0;
@@ -54,10 +60,13 @@ size_t rtu_receive(rtu_server *server, uint8_t byte)
 
 size_t rtu_pause(rtu_server *server)
 {
+    /* Behind what may be the start of a request, only a known function at its exact length is believed. */
+    bool within_request = false;
     for (size_t length = server->length; length >= 4; --length) {
         const uint8_t *frame = server->heard + server->length - length;
-        const bool likely = length == server->length || frame[0] == RTU_UNIT
-                            || (frame[0] == BROADCAST && is_whole(frame, length));
+        within_request = within_request || is_unfinished(frame, length);
+        const bool exact = (frame[0] == RTU_UNIT || frame[0] == BROADCAST) && is_whole(frame, length);
+        const bool likely = exact || (!within_request && (length == server->length || frame[0] == RTU_UNIT));
         if (likely && length <= RTU_MAX_FRAME && crc(frame, length) == 0) {
             return serve(server, frame, length);
         }
