@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 _TICKS_PER_S = 16_000_000
 _IDLE_S = 0.001
+_LONGEST_LEAD = _TICKS_PER_S // 10
+"""Emulated work outruns the wall clock, and the clock then stands until that catches up. This bounds the wait."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ class Board:
         if select.select([self._terminal], [], [], _IDLE_S)[0]:
             self._incoming.extend(os.read(self._terminal, 4096))
         wall_ticks = int((time.monotonic() - self._started) * _TICKS_PER_S)
-        self._idle_ticks = max(self._idle_ticks, wall_ticks - self._instructions())
+        lead = self._instructions() + self._idle_ticks - wall_ticks
+        self._idle_ticks += max(-lead, 0)
+        self._started -= max(lead - _LONGEST_LEAD, 0) / _TICKS_PER_S
 
 
 def exit_with_parent() -> None:
