@@ -32,7 +32,7 @@ from hil.rigfile.rig import Rig
 from hil.wiring import Wiring, device_map, wire
 from targets.errors import SetupError, TargetError
 from targets.foreign import DeviceMap
-from targets.launch import MODEL, Options, check_name, launch
+from targets.launch import MODEL, Options, check_name, keeps_time, launch
 from targets.link.client import LinkSettings
 from targets.link.wire import is_url
 from targets.session import Timing
@@ -102,6 +102,11 @@ def _options(rig: Rig, name: str, law: Kernel | DeviceMap, speed: float | None) 
     period_s = rig.sample_time / (speed or 1) if section.clock == "device" else 0.0
     if period_s and not 1e-6 <= period_s <= _LONGEST_TIMER_S:
         raise KeyProblem("target.clock", f"the device's timer runs from 1 us to {_LONGEST_TIMER_S} s")
+    if (period_s or section.watchdog) and not keeps_time(name):
+        raise KeyProblem(
+            "target.clock" if period_s else "target.watchdog",
+            f"the clock of {name} counts instructions, not seconds. Use {name.rpartition(':')[2]}, or a board",
+        )
     if section.image is not None:
         path = rig.origin.folder / section.image
         try:

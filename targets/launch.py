@@ -12,7 +12,7 @@ from firmware.runtime.sources import chips
 from targets.elf import read_image
 from targets.errors import SetupError, TargetError
 from targets.foreign import DeviceMap, ForeignTarget
-from targets.kinds import Build, Kind, find_kind
+from targets.kinds import Build, Kind, all_kinds, find_kind
 from targets.link.client import LinkSettings, connect
 from targets.link.wire import Wire, is_url, parse_url
 from targets.model import ModelTarget
@@ -40,6 +40,12 @@ def check_name(name: str) -> None:
         parse_url(name)
     elif name != MODEL:
         find_kind(name)
+
+
+def keeps_time(name: str) -> bool:
+    """Whether the target's own clock follows the wall clock."""
+    kind = all_kinds().get(name)
+    return kind is None or kind.keeps_time
 
 
 @contextmanager

@@ -20,6 +20,8 @@ class Build:
     files: dict[str, bytes]
     flash_bytes: int | None = None
     ram_bytes: int | None = None
+    program: str | None = None
+    """The file that this computer can execute, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Kind:
     """The file of its build that a user may replace with one of their own."""
     base: int = 0
     """Where its register map starts."""
+    keeps_time: bool = True
+    """Whether its clock follows the wall clock, as the step timer and the watchdog need."""
 
 
 def all_kinds() -> dict[str, Kind]:

@@ -23,7 +23,7 @@ def kinds() -> list[Kind]:
 def _build(kernel: Kernel) -> Build:
     sources = host_sources(kernel)
     program = compile_c(sources, ["-mcpu=baseline", "-s"])
-    return Build({name: text.encode() for name, text in sources.items()} | {_PROGRAM: program})
+    return Build({name: text.encode() for name, text in sources.items()} | {_PROGRAM: program}, program=_PROGRAM)
 
 
 @contextmanager

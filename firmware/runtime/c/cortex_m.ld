@@ -12,6 +12,7 @@ SECTIONS
     /* At the bottom of RAM, where an overflow faults and corrupts nothing. */
     .stack (NOLOAD) : {
         . += STACK_BYTES;
+        . = ALIGN(8);
         stack_top = .;
     } > RAM
 
