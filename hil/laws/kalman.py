@@ -7,11 +7,11 @@ from typing import Annotated
 from pydantic import Field
 
 from firmware.design.kalman import Noise, kalman_filter
-from firmware.laws.linear import Deviation, StableFilter
 from firmware.laws.station import Station
 from hil.errors import KeyProblem, nearest
 from hil.figures import Exhibit, Table
-from hil.laws import ESTIMATE, Law, LawSection
+from hil.laws import Law, LawSection
+from hil.laws._estimates import write_observer
 from hil.laws._shared import channel, design_model
 from hil.plants import Process
 from hil.rigfile.base import Flag, Name, NotNegative, Number, Positive
@@ -56,15 +56,8 @@ class Settings(LawSection):
         observer = kalman_filter(with_delay_states(model), noise, start, correction=self.correction)
 
         def write(station: Station) -> None:
-            inputs = [Deviation.of(station, channel(rig, name)) for name in (*known, measured)]
-            swings = [entry.swing for entry in inputs]
-            observed = StableFilter(station.kernel, "filter", observer.system, swings, observer.initial)
-            for row, name in enumerate(self.estimates):
-                estimate = channel(rig, name)
-                peak = max(estimate.peak, abs(estimate.nominal) + 1.01 * observed.reach[row])
-                value = observed.output(row, inputs) + estimate.nominal
-                station.kernel.output(name + ESTIMATE, value, peak, estimate.unit)
-            observed.advance(inputs)
+            inputs = [channel(rig, name) for name in (*known, measured)]
+            write_observer(station, observer, inputs, [channel(rig, name) for name in self.estimates])
 
         rows = (
             ("Law", "steady-state Kalman filter" + ("" if self.correction else ", correction off")),
