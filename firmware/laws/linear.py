@@ -66,7 +66,7 @@ class StableFilter:
         self._B = B[:, :-1] / sizes[:, None] / swings
         self._state = kernel.state(name, B[:, -1] / sizes, _STATE_PEAK) if len(A) else None
 
-    def output(self, row: int, inputs: Sequence[Deviation]) -> Formula:
+    def output(self, row: int | slice, inputs: Sequence[Deviation]) -> Formula:
         direct = _weighted(self._D[row], inputs)
         return direct if self._state is None else self._C[row] @ self._state + direct
 
