@@ -10,15 +10,24 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hil.errors import KeyProblem, nearest
+from hil.figures import Exhibit
+from hil.laws import mpc
 from hil.plants import PlantSection, Process
+from hil.plants._kappa_exhibits import model_exhibits, quality_panel, steady_exhibits
+from hil.plants._kappa_model import findings
+from hil.record import Record
 from hil.rigfile.base import Count, Name, Number, Section
 from hil.rigfile.rig import Rig
 from plant_sim.kappa import digester as library
 from plant_sim.kappa.digester import WOODS, Constants, Digester
+from plant_sim.kappa.experiment import Experiment, Findings
 from plant_sim.kappa.truth import KAPPA, DigesterPlant
 from plant_sim.plant import ParameterError
 
 PerSolid = tuple[Number, Number, Number, Number, Number]
+_STEP_SHARE = 1 / 3
+"""Of the room between an input's operating point and the nearer end of its range."""
+_FINEST_SAMPLING = 500
 
 
 class Zone(Section):
@@ -49,8 +58,8 @@ class Kinetics(Section):
 class Vessel(Section):
     """The keys that `[plant]` and `[model]` share."""
 
-    zones: Annotated[list[Zone], Field(max_length=20)] = [Zone(**vars(zone)) for zone in Digester.zones]
-    heaters: Annotated[list[Heater], Field(max_length=20)] = [Heater(**vars(heater)) for heater in Digester.heaters]
+    zones: Annotated[tuple[Zone, ...], Field(max_length=20)] = tuple(Zone(**vars(z)) for z in Digester.zones)
+    heaters: Annotated[tuple[Heater, ...], Field(max_length=20)] = tuple(Heater(**vars(h)) for h in Digester.heaters)
     extraction_cell: Count = Digester.extraction_cell
     wood: Literal["softwood", "hardwood"] = "softwood"
     kinetics: Kinetics = Field(default_factory=Kinetics)
@@ -113,6 +122,7 @@ class Settings(PlantSection, Vessel):
         if not low < (kappa := plant.read()[0]) < high:
             cause = f"[{low:g}, {high:g}] excludes the operating point: this digester settles at Kappa {kappa:.4g}"
             raise KeyProblem(f"signals.{KAPPA}.range", cause)
+        found = self._findings(rig, point)
         return Process(
             lambda: DigesterPlant(digester, point, rig.sample_time),
             plant.inputs,
@@ -120,7 +130,46 @@ class Settings(PlantSection, Vessel):
             sensors=(KAPPA,),
             actuator=self.actuator,
             controlled=KAPPA,
+            design_model=found.linear.model if found else None,
+            curvatures=found.curvatures if found else {},
         )
+
+    def design_exhibits(self, rig: Rig) -> list[Exhibit]:
+        point = _operating_point(rig, self.digester())
+        plant, found = DigesterPlant(self.digester(), point, rig.sample_time), self._findings(rig, point)
+        return [*steady_exhibits(plant, point["chip_flow"]), *(model_exhibits(found) if found else ())]
+
+    def run_exhibits(self, rig: Rig, record: Record) -> list[Exhibit]:
+        return [quality_panel(rig, record), *self.design_exhibits(rig)]
+
+    def _findings(self, rig: Rig, point: dict[str, float]) -> Findings | None:
+        """The model that laws are designed on. With no `[model]`, the steps are made on the plant itself."""
+        if not rig.laws:
+            return None
+        told = (rig.model if rig.model.model_fields_set else self).digester()
+        if set(told.inputs) != set(point):
+            raise KeyProblem("model.heaters", "must have the same names as the plant's heaters")
+        predictive = rig.controller if isinstance(rig.controller, mpc.Settings) else None
+        names = [self.actuator, *(predictive.measured_inputs(told.inputs, self.actuator) if predictive else ())]
+        experiment = Experiment(told, point, rig.sample_time, {name: _largest_step(rig, name) for name in names})
+        if experiment.residence_samples > _FINEST_SAMPLING:
+            if predictive:
+                raise KeyProblem("sample_time", f"the MPC needs at most {_FINEST_SAMPLING} samples in a residence time")
+            return None
+        try:
+            return findings(experiment)
+        except ParameterError as error:
+            cause = error.cause if error.name in ("plant", "model") else f"{error.name} {error.cause}"
+            raise KeyProblem("model", cause) from error
+
+
+def _largest_step(rig: Rig, name: str) -> float:
+    signal = rig.signal(name)
+    if not (room := min(signal.rest - signal.range[0], signal.range[1] - signal.rest)):
+        raise KeyProblem(
+            f"signals.{name}.range", f"must leave room on each side of the operating point, {signal.rest:g}"
+        )
+    return _STEP_SHARE * room
 
 
 def _operating_point(rig: Rig, digester: Digester) -> dict[str, float]:

@@ -1,0 +1,34 @@
+"""The digester's identified model, kept in the cache."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+
+import control
+import numpy as np
+
+import plant_sim
+from plant_sim.identify.subspace import Identified
+from plant_sim.kappa.experiment import Experiment, Findings, run_experiment
+from plant_sim.kappa.truth import KAPPA
+from plant_sim.linear import LinearModel
+from targets.cache import cached
+
+
+def findings(experiment: Experiment) -> Findings:
+    root, names = Path(plant_sim.__file__).parent, tuple(experiment.steps)
+    sources = [path.read_text("utf-8") for part in ("identify", "kappa") for path in sorted(root.glob(f"{part}/*.py"))]
+    content = cached("kappa-model", repr((experiment, sources)), lambda: _packed(run_experiment(experiment)))
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        system = control.ss(stored["A"], stored["B"], stored["C"], 0, experiment.sample_time_s)
+        model = LinearModel(system, names, (KAPPA,), tuple(stored["delays_s"].tolist()))
+        curvatures = dict(zip(names[1:], stored["curvatures"].tolist(), strict=True))
+        return Findings(Identified(model, np.zeros(len(names)), np.zeros(1)), curvatures, stored["unseen"])
+
+
+def _packed(found: Findings) -> bytes:
+    buffer, model = io.BytesIO(), found.linear.model
+    matrices = {"A": model.system.A, "B": model.system.B, "C": model.system.C}
+    np.savez(buffer, delays_s=model.delays_s, curvatures=[*found.curvatures.values()], unseen=found.unseen, **matrices)
+    return buffer.getvalue()
