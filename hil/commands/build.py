@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import typer
 
-from hil.commands import OutOption, RigArgument, SetOption, TargetOption, load
+from hil.commands import OutOption, RigArgument, SetOption, load
 
 
 def register(app: typer.Typer) -> None:
     app.command()(build)
 
 
-def build(rig: RigArgument, target: TargetOption = None, out: OutOption = None, assignments: SetOption = None) -> None:
-    """Write the firmware's sources and image."""
+def build(
+    rig: RigArgument,
+    target: Annotated[str | None, typer.Option(metavar="T", help="A name from `hil list`.")] = None,
+    out: OutOption = None,
+    assignments: SetOption = None,
+) -> None:
+    """Write the firmware's sources, image, register map and test vectors."""
     from firmware.runtime.registers import identity
+    from hil.building import build_for, kind_to_build, write_build
     from hil.design import design
-    from hil.report.folder import default_folder, make_folder
+    from hil.report.folder import default_folder
     from hil.report.terminal import say
-    from hil.rigfile.load import blaming
-    from targets.kinds import find_kind
 
     loaded = load(rig, assignments)
-    kind = find_kind(target or loaded.target.device)
-    kernel = design(loaded).kernel
-    with blaming(rig):
-        built = kind.build(kernel)
-    folder = make_folder(out or default_folder(rig) / kind.name.replace(":", "-"))
-    for name, content in built.files.items():
-        (folder / name).write_bytes(content)
+    kind = kind_to_build(target or loaded.target.device)
+    designed = design(loaded)
+    built = build_for(loaded, designed, kind)
+    folder = out or default_folder(rig) / kind.name.replace(":", "-")
+    write_build(built, folder)
     say(f"Wrote {', '.join(sorted(built.files))} to {folder}.")
     sizes = f" {built.flash_bytes} bytes of flash, {built.ram_bytes} of RAM." if built.flash_bytes else ""
-    say(f"Firmware identity {identity(kernel):016x}.{sizes}")
+    say(f"Firmware identity {identity(designed.kernel):016x}.{sizes}")
