@@ -20,10 +20,13 @@ from hil.margins.figures import Grid, Response
 from hil.record import COMMAND, MEASURED, Column, Multisine
 from hil.wiring import Wiring
 
-_REFINE = 8
+_REFINE = 16
 _TRIALS = 24
 _COVERAGE = 2.5
 """Standard deviations."""
+_LEAST = {fig.GAIN: 0.01, fig.PHASE: 0.06}
+_LEAST_SHARE = 0.001
+"""The transient is waited out to a thousandth, so nothing is claimed to be known better than that."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def estimate(
     error = np.fft.rfft(_impulses(responses) * taper / np.sqrt(np.mean(taper**2)))
     turns = np.exp(2j * np.pi * np.random.default_rng(0).random((_TRIALS, half + 1)))
     trials = [figures_of(responses + error * turn)[1] for turn in turns]
-    uncertainty = {name: _spread(value, [trial[name] for trial in trials]) for name, value in figures.items()}
+    uncertainty = {name: _spread(name, value, [trial[name] for trial in trials]) for name, value in figures.items()}
     return Measured(omega, S, figures, uncertainty)
 
 
@@ -89,6 +92,7 @@ def _impulses(responses: Response) -> Column:
     return np.asarray(impulses - impulses[:, impulses.shape[1] // 2 :].mean(axis=1, keepdims=True))
 
 
-def _spread(value: float, trials: list[float]) -> float:
+def _spread(name: str, value: float, trials: list[float]) -> float:
     gaps = [0.0 if trial == value else abs(trial - value) for trial in trials]
-    return _COVERAGE * math.sqrt(sum(gap**2 for gap in gaps) / len(gaps))
+    least = _LEAST.get(name, _LEAST_SHARE * value if math.isfinite(value) else 0.0)
+    return least + _COVERAGE * math.sqrt(sum(gap**2 for gap in gaps) / len(gaps))

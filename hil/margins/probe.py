@@ -90,7 +90,8 @@ class _Tests:
             if wanted == size or attempt == 3:
                 break
             size = wanted
-            self._watch(0.0, at_rest=True)
+            # A loop that the step has tipped over does not come back, which shows here.
+            self.rest()
         if peaks[0] <= _FLOOR * self._signals[0].span:
             cause = f"the device does not react to {self._y}" if peaks[1] else f"{self._u} does not move {self._y}"
             raise _Found("unresponsive", f"the loop is open: {cause}")

@@ -6,7 +6,7 @@ from functools import partial
 
 from hil import record as rec
 from hil.margins.estimate import Measured, estimate, fine_grid
-from hil.margins.figures import Response, robust_stability
+from hil.margins.figures import GAIN, Response, robust_stability
 from hil.record import Record
 from hil.rigfile.rig import Rig
 
@@ -25,7 +25,9 @@ def measured_margins(rig: Rig, record: Record) -> Measured | str:
         weight = rig.uncertainty.response(fine_grid(test.period, facts.sample_time_s)[1:])
         robust = partial(_robust, weight, record.nominal)
     measured = estimate(record.columns, facts.wiring, test, facts.sample_time_s, robust)
-    if not measured.roughness(*_SPOILED) <= 1:
+    # Where the loop's gain is tiny it is hard to measure, and matters little.
+    vast = max(1.0, (measured.figures[GAIN] - 20) / 4)
+    if not measured.roughness(_SPOILED[0] * vast, *_SPOILED[1:]) <= 1:
         missed = record.columns[rec.MISSED][test.start :].any()
         cause = "missed deadlines, noise or distortion" if missed and facts.speed else "noise or distortion"
         return f"the measurement was spoiled by {cause}: its uncertainty is over 1 dB, 5° or 15%"

@@ -1,0 +1,46 @@
+import math
+
+import numpy as np
+import pytest
+
+import hil
+from hil.metrics.estimation import decay_rate
+from hil.metrics.tracking import settling_ticks
+from tests.hil.loops import Loop
+
+NEAR = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 100}]
+
+
+@pytest.mark.parametrize("size", [2.0, -2.0])
+def test_tracking_of_a_second_order_loop_follows_its_closed_form(size):
+    scenario = {"duration": "30 s", "setpoint": [["1 s", size]]}
+    metrics = Loop(([1.0], [1, 1, 0]), ([1.0], [1]), 0.005).run(scenario=scenario, require=NEAR).metrics
+    time_s = np.arange(0, 29, 0.005)
+    error = np.exp(-time_s / 2) * np.sin(0.75**0.5 * time_s + math.pi / 3) / 0.75**0.5
+    assert metrics["tracking.overshoot_pct"] == pytest.approx(100 * math.exp(-math.pi / 3**0.5), rel=0.02)
+    assert metrics["tracking.settling_s"] == pytest.approx(time_s[np.abs(error) > 0.02][-1], rel=0.01)
+    assert metrics["tracking.mean_abs_error"] == pytest.approx(2 * np.abs(error).sum() / 6000, rel=0.01)
+
+
+def test_an_error_that_is_within_tolerance_only_at_the_very_end_has_not_settled():
+    assert settling_ticks(np.array([1.0] * 50 + [0.0] * 50), 0.1) == 50
+    assert settling_ticks(np.array([1.0] * 97 + [0.0] * 3), 0.1) == math.inf
+
+
+def test_an_output_that_never_settles_fails_and_is_not_merely_unmeasured():
+    settles = [{"id": "settles", "metric": "tracking.settling_s", "max": "1 h"}]
+    result = Loop(([1.0], [10, 1]), ([1.0], [1]), 1.0).run(require=settles)
+    assert (result.status, result.requirements[0].note) == (1, "it never settles")
+
+
+def test_the_decay_rate_is_the_slowest_modes():
+    time_s = np.arange(0, 400, 0.5)
+    assert decay_rate(5 * np.exp(-time_s) + np.exp(-0.05 * time_s) + 1e-7, 0.5) == pytest.approx(0.05, rel=0.02)
+    assert decay_rate(np.exp(0.01 * time_s), 0.5) < 0
+
+
+def test_an_uncorrected_filter_is_off_by_the_whole_disturbance():
+    overrides = {"estimator.correction": False, "scenario.disturbance": 2.0, "require": NEAR}
+    metrics = hil.run("digester", target="model", overrides=overrides).metrics
+    assert metrics["estimation.c6.rms"] == pytest.approx(2, rel=0.05)
+    assert metrics["estimation.c6.settling_s"] == math.inf

@@ -1,0 +1,100 @@
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import hil
+from tests.hil.loops import OWN
+from tests.support import EXAMPLES
+from tests.targets.bench_device import VENDOR, VendorPI, on_pty, on_socket
+
+NAMES = ["margins.gain_db", "margins.phase_deg", "margins.delay_s", "margins.peak_sensitivity", "margins.disk"]
+REFERENCE = [10.891, 50.80, 21.34, 1.719, 0.763]
+NEAR = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 100}]
+
+
+def assert_reference_margins(result):
+    assert result.passed, result.problems
+    assert [result.metrics[name] for name in NAMES] == pytest.approx(REFERENCE, rel=0.002)
+
+
+def test_the_example_with_its_own_controller():
+    assert_reference_margins(hil.run(OWN))
+
+
+def test_the_example_device_passes_the_vendors_rig():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with subprocess.Popen([sys.executable, EXAMPLES / "pi_device.py", str(port)]) as device:
+        try:
+            result = hil.run(VENDOR, target=f"tcp://127.0.0.1:{port}", overrides={"target.boot": "60 s"})
+        finally:
+            device.kill()
+    assert_reference_margins(result)
+
+
+def test_over_rtu_it_touches_only_the_registers_that_the_map_names():
+    with on_pty(device := VendorPI()) as url:
+        assert_reference_margins(hil.run(VENDOR, target=url))
+    assert device.written == {0, 1, 2, 100}
+    assert {(at, count) for function, at, count in device.requests if function == 3} <= {
+        (10, 1),
+        (10, 2),
+        (100, 1),
+        (101, 1),
+    }
+
+
+def test_a_limit_inside_the_device_does_not_bend_the_margins():
+    with on_socket(VendorPI(limit=15)) as url:
+        result = hil.run(VENDOR, target=url)
+    assert [result.metrics[name] for name in NAMES] == pytest.approx(REFERENCE, rel=0.009)
+
+
+@pytest.mark.parametrize(("gain", "cause"), [(2.5, "margins.gain_db"), (4.3, "unstable"), (0.0, "does not react")])
+def test_a_badly_tuned_device_fails(gain, cause):
+    with on_socket(VendorPI(gain)) as url:
+        result = hil.run(VENDOR, target=url)
+    assert (result.status, cause in result.problems[0]) == (1, True), result.problems
+
+
+def test_what_cannot_be_seen_of_their_device_is_never_a_pass():
+    with on_socket(VendorPI()) as url:
+        result = hil.run(
+            VENDOR, target=url, overrides={"require": [{"id": "x", "metric": "firmware.mismatches", "max": 0}]}
+        )
+    assert (result.status, result.metrics["firmware.mismatches"]) == (3, None)
+
+
+@pytest.mark.parametrize("ending", ["finished", "failed"])
+def test_safe_values_are_written_on_any_exit(ending):
+    class Device(VendorPI):
+        def step(self):
+            super().step()
+            self.holding[11] = 0x7FC0 if ending == "failed" and self.steps > 50 else self.holding[11]
+
+    safe = {"signals.setpoint.safe": -3.0, "signals.valve.safe": 2.0, "require": NEAR}
+    with on_socket(device := Device()) as url:
+        assert hil.run(VENDOR, target=url, overrides=safe).passed == (ending == "finished")
+    assert struct.unpack(">ff", struct.pack(">4H", *device.holding[:2], *device.holding[11:9:-1])) == (-3, 2)
+
+
+def test_a_device_with_no_handshake_runs_free_in_real_time():
+    device = VendorPI()
+
+    def scan():
+        while device.running:
+            device.step()
+            time.sleep(0.04)
+
+    free = {"target.handshake": None, "require": NEAR, "scenario.duration": "4 min", "scenario.setpoint": 5}
+    with on_socket(device) as url:
+        threading.Thread(target=scan, daemon=True).start()
+        result = hil.run(VENDOR, target=url, speed=50, overrides=free)
+    assert 100 not in device.written
+    assert np.mean(result.trace["temperature"][-30:]) == pytest.approx(5, abs=1)
