@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -166,15 +166,7 @@ class KernelBuilder:
 
     def build(self) -> Kernel:
         """The kernel, proven free of wrapping and of reads before writes."""
-        operations = tuple(self._operations)
-        used = dict.fromkeys(self._ports)
-        for operation in stores(operations):
-            used.update(dict.fromkeys(part.signal for part in (*operands(operation), operation.result)))
-            if isinstance(operation, Lookup):
-                used[operation.table] = None
-        kernel = Kernel(self._name, tuple(used), operations)
-        prove_safe(kernel)
-        return kernel
+        return assemble(self._name, self._ports, tuple(self._operations))
 
     def _port(self, name: str, role: Role, peak: float, unit: str) -> View:
         if any(port.name == name and port.role == role for port in self._ports):
@@ -230,6 +222,18 @@ class KernelBuilder:
         buffer = _declare(f"{signal.name}_next", "scratch", target.shape, signal.peak, signal.frac)
         self._operations.append(operation_for(buffer.spread(target.shape)))
         self.assign(target, buffer)
+
+
+def assemble(name: str, ports: Iterable[Signal], operations: tuple[Operation, ...]) -> Kernel:
+    """A kernel of these operations and every signal that they use, proven safe."""
+    used = dict.fromkeys(ports)
+    for operation in stores(operations):
+        used.update(dict.fromkeys(part.signal for part in (*operands(operation), operation.result)))
+        if isinstance(operation, Lookup):
+            used[operation.table] = None
+    kernel = Kernel(name, tuple(used), operations)
+    prove_safe(kernel)
+    return kernel
 
 
 def _declare(
