@@ -69,7 +69,10 @@ def _declarations(routine: Routine) -> Iterator[str]:
         yield from ("", "# Values that last one step.", *map(_variable, scratch))
     for table in routine.having("table"):
         yield from ("", f"# {table.comment}")
-        yield from _listed(table.identifier, table.words)
+        if table.indexed:
+            yield from _listed(table.identifier, table.words)
+        else:
+            yield f"{table.identifier} = {table.words[0]}"
 
 
 def _variable(array: Array) -> str:

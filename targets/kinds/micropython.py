@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import os
 import re
+import sys
 import tty
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from firmware.emit.micropython import emit_micropython
 from firmware.kernel.program import Kernel
 from firmware.runtime import registers
 from targets.kinds import Build, Kind, Running
-from targets.process import child, folder_of, python_module
+from targets.process import child, folder_of
 
 _RUNTIME = Path(runtime.__file__).parent / "micropython"
 _INTERPRETER = "micropython_unix"
@@ -28,7 +29,8 @@ def kinds() -> list[Kind]:
 
 def interpreter() -> list[str]:
     """The command that runs MicroPython. Its heap has room to compile the largest law."""
-    return [*python_module(_INTERPRETER), "-X", "heapsize=16M"]
+    start = f"import sys, {_INTERPRETER}; sys.exit({_INTERPRETER}.main())"
+    return [sys.executable, "-P", "-c", start, "-X", "heapsize=16M"]
 
 
 def _missing() -> str:
@@ -64,13 +66,13 @@ def _register_map(kernel: Kernel) -> str:
 
 @contextmanager
 def _start(build: Build) -> Iterator[Running]:
-    files = build.files | {"machine.py": (_RUNTIME / "desktop" / "machine.py").read_bytes()}
+    files = build.files | {path.name: path.read_bytes() for path in (_RUNTIME / "desktop").glob("*.py")}
     terminal, port = os.openpty()
     # Should the rig die, its end of the terminal closes. The program's next read then fails, and ends it.
     with open(terminal, "rb", 0) as device_end, open(port, "rb", 0), folder_of(files) as folder:
         tty.setraw(port)
         os.set_blocking(terminal, False)
-        with child("MicroPython", [*interpreter(), "main.py", str(terminal)], folder, [terminal]) as program:
+        with child("MicroPython", [*interpreter(), "start.py", str(terminal)], folder, [terminal]) as program:
             device_end.close()
             yield Running(
                 f"rtu:{os.ttyname(port)}",

@@ -48,7 +48,8 @@ class Device:
         self._outputs = _zeros("i", law.OUTPUTS)
         self._ticks = ticks_us()
         self._since_fed_us = self._to_next_step_us = 0
-        self._reset()
+        self._fed = self._starved = False
+        law.init()
 
     def readable(self, address: int, count: int) -> "Block | None":
         """Where a range of registers is kept, or None if not all of it may be read."""

@@ -32,12 +32,15 @@ def _refuse(reply: bytearray, exception: int) -> int:
 
 
 def request_length(data: bytearray, at: int, length: int) -> int:
-    """The length of a request that starts with these bytes (1 or more), or 0 if that cannot be told yet."""
+    """The length of a request that starts with these bytes (1 or more), or the least that it can be.
+
+    0 for an unknown function.
+    """
     function = data[at]
     if function == _WRITE_AND_READ:
-        return 10 + data[at + 9] if length > 9 else 0
+        return 10 + data[at + 9] if length > 9 else 10
     if function == _WRITE_MANY:
-        return 6 + data[at + 5] if length > 5 else 0
+        return 6 + data[at + 5] if length > 5 else 6
     return 5 if function in (_READ_HOLDING, _READ_INPUT, _WRITE_ONE) else 0
 
 

@@ -10,7 +10,7 @@ import modbus
 from device import Device
 from micropython import const
 
-UNIT = 1
+UNIT = const(1)
 _BROADCAST = const(0)
 _MAX_FRAME = const(256)
 _KEPT = const(_MAX_FRAME + _MAX_FRAME // 2)
@@ -51,19 +51,27 @@ class Server:
             self.length = _MAX_FRAME
         heard[self.length] = byte
         self.length += 1
-        return self._serve(0) if self._is_whole(0) and _crc(heard, 0, self.length) == 0 else None
+        whole = self.length >= 4 and self._missing(0) == 0
+        return self._serve(0) if whole and _crc(heard, 0, self.length) == 0 else None
 
     def pause(self) -> "memoryview | None":
-        for start in range(max(self.length - _MAX_FRAME, 0), self.length - 3):
+        # The CRC of a request's start proves nothing: a frame that ends in 0 also checks without that byte.
+        # So from there on, only a known function at its exact length is believed.
+        within_request = False
+        for start in range(self.length - 3):
             unit = self._heard[start]
-            likely = start == 0 or unit == UNIT or (unit == _BROADCAST and self._is_whole(start))
-            if likely and _crc(self._heard, start, self.length) == 0:
+            ours = unit in (UNIT, _BROADCAST)
+            within_request = within_request or (ours and self._missing(start) > 0)
+            exact = ours and self._missing(start) == 0
+            likely = exact or (not within_request and (start == 0 or unit == UNIT))
+            if likely and self.length - start <= _MAX_FRAME and _crc(self._heard, start, self.length) == 0:
                 return self._serve(start)
         return None
 
-    def _is_whole(self, start: int) -> bool:
+    def _missing(self, start: int) -> int:
+        """How many bytes the frame from `start` lacks. Negative if it is too long, or its function unknown."""
         length = self.length - start
-        return length >= 4 and length == 3 + modbus.request_length(self._heard, start + 1, length - 1)
+        return 3 + modbus.request_length(self._heard, start + 1, length - 1) - length
 
     def _serve(self, start: int) -> "memoryview | None":
         heard = self._heard
@@ -72,7 +80,7 @@ class Server:
         length = self.length - start
         self.length = 0
         # A frame with the top bit of its function set is a reply: ours, on a line that echoes.
-        if (unit != UNIT and unit != _BROADCAST) or heard[start + 1] >= 0x80:
+        if unit not in (UNIT, _BROADCAST) or heard[start + 1] >= 0x80:
             return None
         size = 1 + modbus.serve(self._device, heard, start + 1, length - 3, reply)
         if unit == _BROADCAST:
