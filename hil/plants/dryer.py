@@ -8,13 +8,15 @@ from typing import Self
 from pydantic import model_validator
 
 from hil.errors import KeyProblem
+from hil.figures import Exhibit
 from hil.plants import PlantSection, Process
-from hil.rigfile.base import Count, Number, Section
+from hil.rigfile.base import Count, Number, Range, Section
 from hil.rigfile.rig import Rig
 from plant_sim.dryer.parameters import COLDEST_K, HOTTEST_K, Parameters
 from plant_sim.dryer.truth import AIR, SECTION, SURFACE, Chip
 
 PROFILE = "section"
+_HOTTEST_MODEL_K = 473.15
 
 
 class Constants(Section):
@@ -50,8 +52,22 @@ class Constants(Section):
         return Parameters(**self.model_dump(include={entry.name for entry in fields(Parameters)}))
 
 
+class DesignModel(Constants):
+    """It has no initial moisture: only the range that chips come in."""
+
+    moisture_range: Range = (0.3, 1.1)
+    air_range: Range = (353.15, 393.15)
+
+    @model_validator(mode="after")
+    def _trainable(self) -> Self:
+        for key, (low, high) in (("moisture_range", (0.0, 2.0)), ("air_range", (COLDEST_K, _HOTTEST_MODEL_K))):
+            if getattr(self, key)[0] < low or getattr(self, key)[1] > high:
+                raise KeyProblem(key, f"must lie within {low:g} to {high:g}")
+        return self
+
+
 class Settings(PlantSection, Constants):
-    Model = Constants
+    Model = DesignModel
 
     initial_moisture: Number = Parameters.initial_moisture
 
@@ -67,3 +83,8 @@ class Settings(PlantSection, Constants):
             sensors=(SURFACE, AIR),
             profiles={PROFILE: SECTION},
         )
+
+    def design_exhibits(self, rig: Rig) -> list[Exhibit]:
+        from hil.plants._dryer_study import study_exhibits
+
+        return study_exhibits(rig.model.parameters())

@@ -6,5 +6,6 @@ equations      the material laws and the balances
 truth          the plant: those balances, integrated
 reduced        the paper's POD-Galerkin model, and its continuous-discrete Kalman filter
 observability  the paper's empirical Gramian
+study          the paper's experiments, on this chip
 cubature       the smaller model that the firmware is given
 """
