@@ -23,11 +23,13 @@ WIDEST_DEVIATION = 0.49
 """Of any state. It sets the covariance's scale."""
 CLIP_SIGMAS, DRY_SIGMAS = 4.0, 2.0
 
-_MOISTURE_DRIFT, _TEMPERATURE_DRIFT_K, _RATE_ERROR = 5e-5, 0.003, 0.1
+_MOISTURE_DRIFT, _TEMPERATURE_DRIFT_K, _RATE_ERROR = 5e-5, 0.003, 0.15
 """Process noise: two random walks a √s, and a share of each state's own change."""
-_MODEL_BIAS, _LEAST_DEVIATION = 0.03, 1e-3
+_MODEL_BIAS, _LEAST_DEVIATION = 0.05, 1e-3
 """What no covariance knows of: the reduced model's own error, as a share of the moisture, and at the least."""
 _LEAST_WEIGHT = 1e-6
+_ROOT_PEAK = 2 * WIDEST_DEVIATION
+"""At this range a product of two signals shares an accumulator with the covariance, and needs no room of its own."""
 _SURPRISE_MEMORY, _MOST_SURPRISE = 16, 5.0
 """Lost, once the mean square of about this many normalised innovations passes this. It should be 1."""
 
@@ -141,7 +143,7 @@ def _correct(
     sharpness = k.divide("sharpness", k.select("sighted", blind, 0, 0.0, 1.0), spread, 1.1 / noise)
     miss = k.let("miss", reading - model.sensor @ z[model.temperature])
     innovation = k.clamp("normalised", miss * sharpness, -CLIP_SIGMAS, CLIP_SIGMAS)
-    v = k.let("gain", cross * sharpness, WIDEST_DEVIATION)
+    v = k.let("gain", cross * sharpness, _ROOT_PEAK)
     stepper.limit(z, z + v * innovation)
     k.assign(P, P - v[:, None] * v)
 
@@ -166,7 +168,7 @@ def _predict(
     k.assign(P[below], P[below[::-1]])
     drift = np.full(n, _MOISTURE_DRIFT)
     drift[model.temperature] = _TEMPERATURE_DRIFT_K / UNIT_K
-    doubt, diagonal = k.let("doubt", change * _RATE_ERROR), P[np.diag_indices(n)]
+    doubt, diagonal = k.let("doubt", change * _RATE_ERROR, _ROOT_PEAK), P[np.diag_indices(n)]
     k.assign(diagonal, diagonal + doubt * doubt + drift**2 * step_s)
 
 
