@@ -46,6 +46,12 @@ def delayed(u: Array, delays: tuple[int, ...]) -> Array:
     return np.take_along_axis(u, index, axis=1)
 
 
+def bridged(signals: Array) -> Array:
+    """Each row with straight lines across its NaNs."""
+    index, seen = np.arange(signals.shape[1]), np.isfinite(signals)
+    return np.array([np.interp(index, index[ok], row[ok]) for row, ok in zip(signals, seen, strict=True)])
+
+
 def largest_radius(samples: int) -> float:
     return float(np.exp(-1 / (SLOWEST * samples)))
 
@@ -62,7 +68,7 @@ def complete(A: Array, C: Array, u: Array, y: Array) -> Candidate:
     return Candidate(A, gains[:, 1:], C, gains[:, 0], solution[-len(C) :])
 
 
-def polish(model: Candidate, u: Array, y: Array, tolerance: float = 1e-4) -> tuple[Candidate, float]:
+def polish(model: Candidate, u: Array, y: Array, tolerance: float = 1e-3) -> tuple[Candidate, float]:
     """(the model, its mean square error) after Levenberg-Marquardt steps on every entry. No step leaves it unstable."""
     cost, damping, radius = model.cost(u, y), 1e-4, largest_radius(y.shape[1])
     for _ in range(_MOST_STEPS):
@@ -82,10 +88,14 @@ def polish(model: Candidate, u: Array, y: Array, tolerance: float = 1e-4) -> tup
     return model, cost
 
 
+def free_responses(A: Array, c: Array, samples: int) -> Array:
+    """Row i: the output c·x from an initial state of 1 in state i."""
+    return _sensitivities(A, c, np.eye(1, samples))
+
+
 def fitted_start(A: Array, C: Array, error: Array) -> Array:
     """The initial state whose decay best explains `error`."""
-    pulse = _drives(np.empty((0, error.shape[1])))
-    basis = np.hstack([_sensitivities(A, row, pulse) for row in C]).T
+    basis = np.hstack([free_responses(A, row, error.shape[1]) for row in C]).T
     seen = np.isfinite(error.ravel())
     return np.asarray(np.linalg.lstsq(basis[seen], error.ravel()[seen], rcond=1e-9)[0])
 

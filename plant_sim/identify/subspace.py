@@ -18,15 +18,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from plant_sim.identify import DataError, moesp
-from plant_sim.identify.dead_time import first_delays
-from plant_sim.identify.output_error import Array, Candidate, complete, delayed, fitted_start, polish
+from plant_sim.identify import DataError
+from plant_sim.identify.output_error import Array, Candidate, delayed, fitted_start
+from plant_sim.identify.structure import best_model, samples_needed
 from plant_sim.linear import LinearModel
-
-MAX_ORDER = 8
-_HORIZON = 15
-# A larger model must gain this share of the output's spread: a tenth of a point of fit.
-_WORTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -46,13 +41,6 @@ class Identified:
         return tuple(round(delay_s / self.model.system.dt) for delay_s in self.model.delays_s)
 
 
-@dataclass(frozen=True)
-class _Trial:
-    model: Candidate
-    cost: float
-    delays: tuple[int, ...]
-
-
 def identify(
     u: ArrayLike,
     y: ArrayLike,
@@ -70,7 +58,7 @@ def identify(
     MOESP gives A and C, and linear least squares on the free run gives the rest. With `refine`, Gauss-Newton
     steps then minimise the free run's error over every entry.
 
-    `order` counts the states, dead times apart. If it is None, orders up to MAX_ORDER compete by Schwarz's criterion.
+    `order` counts the states, dead times apart. If it is None, orders up to 8 compete by Schwarz's criterion.
     `delays` are in samples, one an input. If None they are found, up to `max_delay`: by default a fifth of the data.
     Raises DataError if there are too few samples, or a signal never moves.
     """
@@ -78,8 +66,8 @@ def identify(
     _check(raw_u, raw_y, inputs, outputs, order or 1)
     u_mean, u_scale = raw_u.mean(axis=1, keepdims=True), raw_u.std(axis=1, keepdims=True)
     y_mean, y_scale = np.nanmean(raw_y, axis=1, keepdims=True), np.nanstd(raw_y, axis=1, keepdims=True)
-    search = _Search((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, refine)
-    best = search.best(order, None if delays is None else tuple(delays), max_delay)
+    given = None if delays is None else tuple(delays)
+    best = best_model((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, order, given, max_delay, refine)
     A, B, C = _balanced(best.model)
     system = control.ss(A, B / u_scale.T, y_scale * C, 0, sample_time_s)
     model = LinearModel(system, tuple(inputs), tuple(outputs), tuple(d * sample_time_s for d in best.delays))
@@ -118,98 +106,10 @@ def fit_pct(measured: ArrayLike, simulated: ArrayLike) -> Array:
     return np.array(fits)
 
 
-def bridged(signals: Array) -> Array:
-    """Each row with straight lines across its NaNs."""
-    index, seen = np.arange(signals.shape[1]), np.isfinite(signals)
-    return np.array([np.interp(index, index[ok], row[ok]) for row, ok in zip(signals, seen, strict=True)])
-
-
-class _Search:
-    """The choice of order and dead times, on signals of unit variance."""
-
-    def __init__(self, u: Array, y: Array, refine: bool) -> None:
-        self.u, self.y, self.refine = u, y, refine
-        self.filled = bridged(y)
-        self.samples = u.shape[1]
-
-    def best(self, order: int | None, delays: tuple[int, ...] | None, max_delay: int | None) -> _Trial:
-        longest = min(self.samples // 5 if max_delay is None else max_delay, self.samples // 2)
-        start = first_delays(self.u, self.filled, longest) if delays is None else delays
-        best: _Trial | None = None
-        for n in [order] if order else range(1, MAX_ORDER + 1):
-            if best and (n > len(best.model.A) + 2 or self.samples < _samples_needed(n, len(self.u), len(self.y))):
-                break
-            trial = self._fit(n, start)
-            if delays is None:
-                trial = self._walk(trial, longest)
-            start = trial.delays
-            if best is None or self._earns_its_size(trial, best):
-                best = trial
-        assert best is not None
-        return best if delays is not None else self._latest(best, longest)
-
-    def _fit(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> _Trial:
-        u = delayed(self.u, delays)
-        room = self.samples // (4 * (len(u) + len(self.y)) + 2)
-        directions = moesp.observability(u, self.filled, max(order + 1, min(_HORIZON, room)))
-        starts = [moesp.dynamics(directions, order, len(self.y), self.samples), *([(near.A, near.C)] if near else [])]
-        cost, model = min(
-            ((model.cost(u, self.y), model) for model in (complete(A, C, u, self.y) for A, C in starts)),
-            key=lambda pair: pair[0],
-        )
-        if self.refine:
-            model, cost = polish(model, u, self.y, 1e-3)
-        return _Trial(model, cost, delays)
-
-    def _walk(self, best: _Trial, longest: int) -> _Trial:
-        """Move each dead time for as long as the error falls, in strides that double."""
-        for i in range(len(self.u)):
-            tried = {best.delays[i]}
-            strides = [-1, 1]
-            while strides:
-                stride = strides.pop(0)
-                delay = min(max(best.delays[i] + stride, 0), longest)
-                if delay in tried:
-                    continue
-                tried.add(delay)
-                trial = self._with_delay(best, i, delay)
-                if trial.cost < best.cost * (1 - 1 / self.samples):
-                    best, strides = trial, [2 * stride, -1, 1]
-        return best
-
-    def _latest(self, best: _Trial, longest: int) -> _Trial:
-        """A model can spend its zeros on imitating dead time. Of delays that fit alike, the longest is the true one."""
-        for i in range(len(self.u)):
-            alike = best.cost * (1 + 8 / self.samples) + 1e-10
-            for delay in range(best.delays[i] + 1, min(best.delays[i] + len(best.model.A), longest + 1)):
-                trial = self._with_delay(best, i, delay)
-                if trial.cost > alike:
-                    break
-                best = trial
-        return best
-
-    def _with_delay(self, trial: _Trial, i: int, delay: int) -> _Trial:
-        return self._fit(len(trial.model.A), (*trial.delays[:i], delay, *trial.delays[i + 1 :]), trial.model)
-
-    def _earns_its_size(self, larger: _Trial, smaller: _Trial) -> bool:
-        """Schwarz's criterion, counting only as many samples as the larger model's errors are independent."""
-        if np.sqrt(smaller.cost) - np.sqrt(larger.cost) < _WORTH:
-            return False
-        errors = np.nan_to_num(self.y - larger.model.run(delayed(self.u, larger.delays)))
-        memory = np.clip(np.sum(errors[:, 1:] * errors[:, :-1]) / (np.sum(errors**2) + 1e-300), 0, 0.999)
-        count = max(np.isfinite(self.y).sum() * (1 - memory**2) / (1 + memory**2), 8)
-        added = (len(larger.model.A) - len(smaller.model.A)) * (len(self.u) + len(self.y))
-        return bool(count * np.log(smaller.cost / (larger.cost + 1e-300)) > added * np.log(count))
-
-
 def _channels(table: ArrayLike) -> Array:
     """A row a signal, from a column a signal or from one plain sequence."""
     values = np.asarray(table, float)
     return np.ascontiguousarray(values.reshape(len(values), -1).T)
-
-
-def _samples_needed(order: int, inputs: int, outputs: int) -> int:
-    return 4 * (order + 1) * (inputs + outputs + 1)
 
 
 def _check(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
@@ -217,7 +117,7 @@ def _check(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], or
         raise ValueError("u and y need the same number of rows, and one column for each name")
     if not np.isfinite(u).all():
         raise ValueError("every input needs a value in every row")
-    needed = _samples_needed(order, len(u), len(y))
+    needed = samples_needed(order, len(u), len(y))
     for name, row in zip((*inputs, *outputs), (*u, *y), strict=True):
         values = row[np.isfinite(row)]
         if len(values) < needed:

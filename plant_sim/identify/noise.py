@@ -1,0 +1,55 @@
+"""Whether a sequence is white, and the filter that makes it so."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, special
+
+from plant_sim.identify.output_error import Array
+
+CONFIDENCE = 0.99
+"""Of every band, interval and test."""
+_LONGEST_FILTER, _LAGS = 30, 20
+
+
+@dataclass(frozen=True)
+class Whiteness:
+    correlations: Array
+    """At lags from 1."""
+    limit: float
+    """What one correlation of white noise stays within."""
+    p_value: float
+    """The chance that white noise would look at least this coloured."""
+
+
+def whiteness(residual: Array) -> Whiteness | None:
+    """Ljung and Box's test about zero, so that an offset counts as colour. NaNs are gaps. None if there is too little."""
+    seen = np.isfinite(residual)
+    values, lags = np.where(seen, residual, 0.0), range(1, min(_LAGS, seen.sum() // 5) + 1)
+    pairs = np.array([np.sum(seen[lag:] & seen[:-lag]) for lag in lags])
+    if np.count_nonzero(pairs >= 10) < 4 or not values.any():
+        return None
+    correlations = np.array([values[lag:] @ values[:-lag] for lag in lags]) / (values @ values)
+    count, used = seen.sum(), pairs >= 10
+    statistic = count * (count + 2) * np.sum(correlations[used] ** 2 / pairs[used])
+    limit = special.ndtri((1 + CONFIDENCE) / 2) / np.sqrt(count)
+    return Whiteness(correlations, float(limit), float(special.chdtrc(used.sum(), statistic)))
+
+
+def whitening_filter(residual: Array) -> Array:
+    """The taps that turn `residual` into white noise of unit variance: an autoregression, its order by Akaike."""
+    longest = min(_LONGEST_FILTER, len(residual) // 15)
+    past = np.lib.stride_tricks.sliding_window_view(residual, longest + 1)
+    past, now = past[:, -2::-1] if longest else past[:, :0], past[:, -1]
+    gram, moment, power = past.T @ past, past.T @ now, now @ now + 1e-300
+    fits = [np.linalg.solve(gram[:n, :n] + 1e-10 * power * np.eye(n), moment[:n]) for n in range(longest + 1)]
+    variances = np.array([power - fit @ moment[: len(fit)] for fit in fits]) / len(now)
+    best = int(np.argmin(len(now) * np.log(variances) + 2 * np.arange(longest + 1)))
+    return np.asarray(np.concatenate([[1.0], -fits[best]]) / np.sqrt(variances[best]))
+
+
+def whitened(taps: Array, rows: Array) -> Array:
+    """Along the last axis, less the samples in which the filter fills."""
+    return np.asarray(signal.lfilter(taps, [1.0], rows)[..., len(taps) - 1 :])
