@@ -18,7 +18,7 @@ from hil.loop.engine import Engine, Pace
 from hil.loop.faults import LinkFaults
 from hil.loop.field import LoopFailure
 from hil.loop.reference import compare
-from hil.loop.stimulus import scenario_stimulus
+from hil.loop.stimulus import Stimulus, scenario_stimulus
 from hil.margins.estimate import fine_grid
 from hil.margins.model import nominal_response
 from hil.margins.passive import observed_instability
@@ -58,6 +58,8 @@ class Plan:
     options: Options = field(default_factory=Options)
     compared: bool = True
     """Whether each step is held to the integer reference."""
+    playback: Stimulus | None = None
+    """Played in place of the scenario, with no test after it."""
 
 
 def plan(
@@ -164,12 +166,12 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
 
 
 def _run(plan: Plan, engine: Engine) -> Probe | None:
-    rig, stimulus = plan.rig, scenario_stimulus(plan.rig, plan.wiring, plan.seed)
+    rig, stimulus = plan.rig, plan.playback or scenario_stimulus(plan.rig, plan.wiring, plan.seed)
     if plan.speed:
         took = duration_text(rig.scenario.duration / plan.speed)
         engine.progress.say(f"Running in real time at speed {plan.speed:g}: the scenario takes {took}.")
     engine.run(stimulus, "scenario", rig.ticks)
-    if plan.wiring.actuator is None:
+    if plan.wiring.actuator is None or plan.playback:
         return None
     if plan.speed and not wants_margins(rig):
         return observed_instability(rig, plan.wiring, engine.recorder.columns())
