@@ -37,13 +37,18 @@ class Design:
         return next((law.feedback for law in self.laws if law.feedback is not None), None)
 
 
+def is_reserved(name: str) -> bool:
+    """Whether the rig keeps this name for a signal of its own."""
+    return name in _RESERVED or name.endswith((ESTIMATE, "_measured"))
+
+
 def process_of(rig: Rig) -> Process:
     """The rig's plant, with its names checked against the file's."""
     with blaming(rig.origin.source):
         process = rig.plant.process(rig)
         names = [*process.inputs, *process.outputs]
         for name in names:
-            if name in _RESERVED or name.endswith((ESTIMATE, "_measured")) or names.count(name) > 1:
+            if is_reserved(name) or names.count(name) > 1:
                 raise KeyProblem("plant", f"the signal name {name} is taken. Choose another")
         for name in rig.signals:
             if name not in (known := [*names, *process.profiles, SETPOINT]):
