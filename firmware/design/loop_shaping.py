@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import control
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, signal
+from scipy import linalg
 
 from firmware.errors import DesignError
 
@@ -135,11 +135,28 @@ def _cancel(zeros: Roots, poles: Roots) -> tuple[Roots, Roots]:
 def _cascade(zeros: Roots, poles: Roots, at: complex, value: complex) -> control.StateSpace:
     """Second-order sections in series, with the real gain that gives `value` at s = `at`."""
     system = control.ss([], [], [], 1.0)
-    for section in signal.zpk2sos(zeros, poles, 1.0, analog=True):
-        part = control.tf(np.trim_zeros(section[:3], "f"), np.trim_zeros(section[3:], "f"))
+    dens = _factors(poles)
+    nums = [np.ones(1)] * len(dens)
+    for num in _factors(zeros):
+        free = [i for i, den in enumerate(dens) if len(nums[i]) == 1 and len(den) >= len(num)]
+        nums[min(free, key=lambda i: abs(_log_size(dens[i]) - _log_size(num)))] = num
+    for num, den in zip(nums, dens, strict=True):
+        part = control.tf(num, den)
         system = control.ss(part / abs(part(at))) * system
     system = system * (value / complex(system(at))).real
     if not system.nstates:
         return system
     A, scale = linalg.matrix_balance(system.A, permute=False)
     return control.ss(A, np.linalg.solve(scale, system.B), system.C @ scale, system.D)
+
+
+def _factors(roots: Roots) -> list[NDArray[np.float64]]:
+    """Real polynomials with these roots: quadratics, and last one of first degree if a real root is left over."""
+    is_real = np.abs(roots.imag) <= 1e-12 * np.abs(roots)
+    real = sorted(roots[is_real].real, key=abs)
+    pairs = [[root, root.conjugate()] for root in roots[~is_real & (roots.imag > 0)]]
+    return [np.poly(group).real for group in (*pairs, *(real[i : i + 2] for i in range(0, len(real), 2)))]
+
+
+def _log_size(factor: NDArray[np.float64]) -> float:
+    return float(np.log(np.abs(np.roots(factor)).max() + _ON_AXIS))

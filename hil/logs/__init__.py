@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
+
+from hil.errors import InputError
 
 MAX_BYTES = 250_000_000
 MAX_ROWS = 2_000_000
@@ -23,3 +26,11 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+
+def check_file(path: Path) -> None:
+    """Refuse what is missing or too large, without reading any of it."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise InputError(f"{path}: is {size:,} bytes, and the limit is {MAX_BYTES:,}. Export fewer columns or rows")

@@ -59,7 +59,9 @@ def even_grid(time_s: Floats, values: Floats, held: Sequence[bool], lines: Float
     period = wanted_s or float(f"{spacing:.3g}")
     at = np.arange(int(time_s[-1] / period + 1e-6) + 1) * period
     reach_s = max(period, 2 * spacing)
-    grid = np.array([_resampled(time_s, row, at, period, reach_s, step) for row, step in zip(values, held, strict=True)])
+    grid = np.array(
+        [_resampled(time_s, row, at, period, reach_s, step) for row, step in zip(values, held, strict=True)]
+    )
     notes.append(f"{len(time_s):,} rows about {duration_text(spacing)} apart were resampled onto {len(at):,} samples.")
     return Grid(period, grid, rows - len(time_s), int(np.isnan(grid).all(axis=0).sum()), tuple(notes))
 
@@ -98,7 +100,9 @@ def _undo_clock_change(rows: Floats, notes: list[str]) -> None:
             if row and steps[row - 1] < 2 * usual and (steps[row + 1 :][:1] < 2 * usual).all():
                 if rows[0, row + 1] > rows[0, 0]:
                     rows[0, row + 1 :] += _HOUR_S
-                    notes.append(f"The clock goes back an hour at line {rows[-1, row + 1]:.0f}: read as summer time's end.")
+                    notes.append(
+                        f"The clock goes back an hour at line {rows[-1, row + 1]:.0f}: read as summer time's end."
+                    )
 
 
 def _round_periods(spacing: float) -> list[float]:

@@ -89,7 +89,9 @@ class LogFile:
                 raise LogProblem("has no time column that is known as one. Give --time COLUMN, or --sample-time")
             body = table.body([*stamps, *columns])
             if len(body.misshapen) > max(len(body.lines) / 4, 5):
-                raise LogProblem(f"line {body.misshapen[0]} and {len(body.misshapen) - 1:,} more do not fit the columns")
+                raise LogProblem(
+                    f"line {body.misshapen[0]} and {len(body.misshapen) - 1:,} more do not fit the columns"
+                )
             values, lines = np.array([self._numbers(body, column) for column in columns]), np.array(body.lines, float)
             places = np.arange(len(lines)) + np.searchsorted(body.misshapen, lines)
             time_s = self._seconds(body, stamps) if stamps else places * (reading.sample_time_s or 1.0)
@@ -131,7 +133,9 @@ class LogFile:
             return []
         free = [column for column in range(len(table.names)) if column not in signals]
         stamped = [column for column in free if table.holds_stamps(column)]
-        clocks = [column for column in stamped if any(":" in c.removesuffix(_MIDNIGHT) for c in table.first_cells(column))]
+        clocks = [
+            column for column in stamped if any(":" in c.removesuffix(_MIDNIGHT) for c in table.first_cells(column))
+        ]
         dates = [column for column in stamped if column not in clocks]
         named = [
             column
@@ -139,7 +143,9 @@ class LogFile:
             for column in free
             if pattern.fullmatch(folded(table.names[column])) and (pattern is _TIME_NAME or self._rises(column))
         ]
-        found = [table.column(given)] if given else [column for column in named if column in stamped] or stamped or named
+        found = (
+            [table.column(given)] if given else [column for column in named if column in stamped] or stamped or named
+        )
         return [dates[0], clocks[0]] if dates and clocks and found[0] in (dates[0], clocks[0]) else found[:1]
 
     def _rises(self, column: int) -> bool:
@@ -152,7 +158,10 @@ class LogFile:
         table, given, first = self._table, self._reading.time_format, stamps[0]
         cells = body.cells[first]
         if len(stamps) > 1:
-            cells = [f"{date.removesuffix(_MIDNIGHT)} {clock}" for date, clock in zip(cells, body.cells[stamps[1]], strict=True)]
+            cells = [
+                f"{date.removesuffix(_MIDNIGHT)} {clock}"
+                for date, clock in zip(cells, body.cells[stamps[1]], strict=True)
+            ]
         if table.holds_stamps(first) or "%" in (given or ""):
             time_s = stamp_seconds(cells, given)
         else:
@@ -178,7 +187,9 @@ class LogFile:
         if np.isnan(values).all():
             example = next((f", only text such as {cell[:40]!r}" for cell in cells if cell.strip()), "")
             raise LogProblem(f"{table.label(column)} has no numbers{example}")
-        garbled = [row for row in np.flatnonzero(np.isnan(values)) if re.search(r"^(?!.*\de\+?\d\d).*\d", cells[row].lower())]
+        garbled = [
+            row for row in np.flatnonzero(np.isnan(values)) if re.search(r"^(?!.*\de\+?\d\d).*\d", cells[row].lower())
+        ]
         if len(garbled) > max(_MOST_GARBLED * len(cells), 2):
             raise LogProblem(
                 f"line {body.lines[garbled[0]]}: {table.label(column)} has {cells[garbled[0]][:40]!r} and "

@@ -18,10 +18,14 @@ _BAD_VALUE = 1e30
 _STATES = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _SPELLINGS = {
-    point: re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+|(?=[{point}]\d))(?:[{point}]\d*)?(?:e[-+]?\d+)?")
+    point: re.compile(
+        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+|(?=[{point}]\d))(?:[{point}]\d*)?(?:e[-+]?\d+)?"
+    )
     for point, group in (".,", ",.")
 }
-STAMP = re.compile(r"\d:\d\d|^\d{1,4}([-/.])\d\d?\1\d{1,4}$|^\d\d?[-. /]+[^\W\d]{3,9}[-. /]+\d{2,4}$|^\w{3,9} \d\d?, \d{4}$")
+STAMP = re.compile(
+    r"\d:\d\d|^\d{1,4}([-/.])\d\d?\1\d{1,4}$|^\d\d?[-. /]+[^\W\d]{3,9}[-. /]+\d{2,4}$|^\w{3,9} \d\d?, \d{4}$"
+)
 """What only a date or a time of day looks like."""
 
 
@@ -42,7 +46,9 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def to_numbers(cells: Sequence[str], given: str | None, elsewhere: set[str], separator: str | None) -> NDArray[np.float64]:
+def to_numbers(
+    cells: Sequence[str], given: str | None, elsewhere: set[str], separator: str | None
+) -> NDArray[np.float64]:
     """NaN where a cell holds no number. `elsewhere` has the decimal marks that the file's first rows prove."""
     values = None
     if (given or ".") == "." and "," not in elsewhere:
@@ -51,7 +57,7 @@ def to_numbers(cells: Sequence[str], given: str | None, elsewhere: set[str], sep
     if values is None:
         texts = {cell: _tidy(cell) for cell in set(cells)}
         point = given or _decimal_mark(list(texts.values()), elsewhere, separator)
-        group, spelling = ",." .replace(point, ""), _SPELLINGS[point]
+        group, spelling = ",.".replace(point, ""), _SPELLINGS[point]
         numbers = {
             cell: float(text.replace(group, "").replace(point, ".")) if spelling.fullmatch(text) else math.nan
             for cell, text in texts.items()

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hil.errors import nearest
-from hil.logs import MAX_BYTES, LogProblem, Reading
+from hil.logs import MAX_BYTES, LogProblem, Reading, check_file
 from hil.logs.numbers import is_value
 
 Row = tuple[int, list[str]]
@@ -44,9 +44,7 @@ class Rows:
 
 
 def open_rows(path: Path, reading: Reading) -> Rows:
-    if not path.is_file():
-        raise LogProblem("is not a file" if path.exists() else "no such file")
-    _check_size(path.stat().st_size, "is")
+    check_file(path)
     content = path.read_bytes()
     for signature, cause in _SIGNATURES.items():
         if content.startswith(signature):
@@ -59,11 +57,6 @@ def open_rows(path: Path, reading: Reading) -> Rows:
         raise LogProblem("is neither text nor an .xlsx workbook")
     separator = _separator([line for line in head if line.strip()])
     return Rows(_text_rows(_lines(content, encoding), separator), separator, guessed)
-
-
-def _check_size(size: int, verb: str) -> None:
-    if size > MAX_BYTES:
-        raise LogProblem(f"{verb} {size:,} bytes, and the limit is {MAX_BYTES:,}. Export fewer columns or fewer rows")
 
 
 def _encoding(content: bytes, given: str | None) -> tuple[str, bool]:
@@ -135,7 +128,8 @@ def _sheet_rows(content: bytes, name: str | None) -> Iterator[Row]:
     import openpyxl
 
     try:
-        _check_size(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()), "unpacks to")
+        if (size := sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())) > MAX_BYTES:
+            raise LogProblem(f"unpacks to {size:,} bytes, and the limit is {MAX_BYTES:,}. Save it as CSV")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}

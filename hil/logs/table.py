@@ -84,8 +84,10 @@ class Table:
             return found
         if not self.has_header or name.isdecimal():
             headless = "" if self.has_header else " It has no header, so"
-            raise LogProblem(f"has no column {name}.{headless} {'Its' if self.has_header else 'its'} "
-                             f"columns are numbered from 1 to {self._width}")
+            raise LogProblem(
+                f"has no column {name}.{headless} {'Its' if self.has_header else 'its'} "
+                f"columns are numbered from 1 to {self._width}"
+            )
         names = [name for name in self.names if name]
         hint = " If they look garbled, name the code page with --encoding." * self._source.guessed_encoding
         raise LogProblem(f"has no column {name}. {nearest(name, names)} Its columns are {', '.join(names[:40])}.{hint}")
@@ -123,23 +125,31 @@ class Table:
 
     def _is_full(self, cells: list[str]) -> bool:
         """Unlike "Interval, 60" above a table, it has no word where the table has values."""
-        return all(is_value(cells[column]) or not cells[column].strip() for column in self._valued if column < len(cells)) and len(cells) > min(self._valued)
+        return all(
+            is_value(cells[column]) or not cells[column].strip() for column in self._valued if column < len(cells)
+        ) and len(cells) > min(self._valued)
 
     def _check_header(self, names: list[str], line: int) -> None:
         needed = max(self._valued) + 1
         if names and (len(names) < needed or (self.separator == SPACES and len(names) != self._width)):
             advice = "Quote any name that has a space" if self.separator == SPACES else "Check for decimal commas"
-            raise LogProblem(f"line {line}: the header has {len(names)} names, and the rows have {self._width} cells. {advice}")
+            raise LogProblem(
+                f"line {line}: the header has {len(names)} names, and the rows have {self._width} cells. {advice}"
+            )
 
 
 def _header(above: list[list[str]], wanted: set[str], valued: list[int]) -> int | None:
     """The row with the most of the wanted names, or else the nearby one that names the most columns apart."""
 
     def matches(row: int) -> int:
-        return len(wanted & {folded(text) for cell in above[row] for text in (cell, _split_unit(cell.strip())[0])} - {""})
+        return len(
+            wanted & {folded(text) for cell in above[row] for text in (cell, _split_unit(cell.strip())[0])} - {""}
+        )
 
     def distinct(row: int) -> int:
-        return len({cell for column, cell in enumerate(above[row]) if column in valued and cell.strip() and not is_value(cell)})
+        return len(
+            {cell for column, cell in enumerate(above[row]) if column in valued and cell.strip() and not is_value(cell)}
+        )
 
     wanted = {name for name in wanted if not name.isdecimal()}
     if named := [row for row in range(len(above)) if matches(row)]:

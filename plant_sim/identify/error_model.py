@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from plant_sim.identify import DataError
-from plant_sim.identify.noise import CONFIDENCE, whitened, whitening_filter
+from plant_sim.identify.noise import CONFIDENCE, trusted_degrees, whitened, whitening_filter
 from plant_sim.identify.output_error import Array, free_responses
 from plant_sim.linear import LinearModel
 
 _MOST_PIECES, _FEWEST_PIECES = 60, 4
 _MOST_SAMPLES = 200_000
-_PASSES = 4
+_PASSES = 5
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,19 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
     if pieces < _FEWEST_PIECES:
         raise DataError(f"{seen.sum()} samples are too few to bound the model's error")
     free = free_responses(system.A, system.C[0], samples)
-    shapes, reach = [], []
+    shapes = []
     for gains, delay_s in zip(system.B.T, model.delays_s, strict=True):
         delay, pulse = round(delay_s / system.dt), np.abs(gains @ free)
-        reach.append(delay + 1 + int(np.searchsorted(pulse.cumsum(), 0.999 * pulse.sum())))
-        longest = max(min(max(round(1.5 * reach[-1]), pieces), samples // 3), delay + 2)
+        reach = delay + 1 + int(np.searchsorted(pulse.cumsum(), 0.999 * pulse.sum()))
+        longest = max(min(max(round(2.5 * reach), pieces), samples // 3), delay + 2)
         shapes.append(_pieces(delay + int(np.searchsorted(pulse.cumsum(), 0.01 * pulse.sum())), longest, pieces))
     moves = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + 1e-300)
     basis = np.vstack(
         [
-            *(signal.oaconvolve(np.pad(s, ((0, 0), (1, 0))), row[None], axes=1)[:, :samples] for s, row in zip(shapes, moves, strict=True)),
+            *(
+                signal.oaconvolve(np.pad(s, ((0, 0), (1, 0))), row[None], axes=1)[:, :samples]
+                for s, row in zip(shapes, moves, strict=True)
+            ),
             strongest(np.vstack([free, *_early(model, samples)])),
             np.ones(samples),
         ]
@@ -93,10 +96,10 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
     return ErrorModel(shapes[0], weights[own] / scale, covariance[own, own] / scale**2, degrees)
 
 
-def strongest(rows: Array) -> Array:
-    """Orthonormal rows that span all of these but what is negligible."""
+def strongest(rows: Array, least: float = 1e-8) -> Array:
+    """Orthonormal rows that span these, but for what has less than the `least` share of the most energy."""
     values, vectors = np.linalg.eigh(rows @ rows.T)
-    kept = values > 1e-8 * values.max()
+    kept = values > least * values.max()
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ rows)
 
 
@@ -114,7 +117,9 @@ def _pieces(onset: int, longest: int, count: int) -> Array:
     onset = min(onset, longest - 1)
     for growth in np.geomspace(1e-3, 3, 80):
         distances = np.cumsum(np.floor(np.minimum((1 + growth) ** np.arange(min(4 * count, 300)), longest)))
-        knots = np.unique(np.clip(np.concatenate([onset - distances, [onset, 0, longest], onset + distances]), 0, longest - 1))
+        knots = np.unique(
+            np.clip(np.concatenate([onset - distances, [onset, 0, longest], onset + distances]), 0, longest - 1)
+        )
         if len(knots) <= count and distances[-1] >= longest:
             break
     return np.array([np.interp(np.arange(longest), knots, row) for row in np.eye(len(knots))])
@@ -122,14 +127,15 @@ def _pieces(onset: int, longest: int, count: int) -> Array:
 
 def _generalised_fit(basis: Array, target: Array) -> tuple[Array, Array, int]:
     """(weights, their covariance, degrees of freedom). What the inputs never excited gets a vast variance."""
-    taps = np.ones(1)
-    for _ in range(_PASSES):
-        rows, wanted = whitened(taps, basis), whitened(taps, target)
+    taps, short = np.ones(1), len(target) < 100 * len(basis)
+    for _ in range(_PASSES if short else 2):
+        rows, wanted, used = whitened(taps, basis), whitened(taps, target), len(taps)
         gram = rows @ rows.T
         scale = np.sqrt(np.maximum(np.diag(gram), 1e-20 * np.diag(gram).max()))
-        inverse = np.linalg.inv(gram / np.outer(scale, scale) + 1e-13 * np.eye(len(gram))) / np.outer(scale, scale)
-        weights = inverse @ (rows @ wanted)
-        degrees = max(len(wanted) - len(rows) - len(taps) + 1, 2)
-        variance = np.sum((wanted - weights @ rows) ** 2) / degrees
-        taps = whitening_filter(target - weights @ basis)
-    return weights, variance * inverse, degrees
+        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        root = (vectors / np.sqrt(np.maximum(values, 1e-13))).T / scale
+        weights = root.T @ (root @ (rows @ wanted))
+        degrees = max(len(wanted) - len(rows) - used + 1, 2)
+        root *= np.sqrt(np.sum((wanted - weights @ rows) ** 2) / degrees)
+        taps = whitening_filter(target - weights @ basis, root @ basis if short else None)
+    return weights, root.T @ root, trusted_degrees(degrees, used)

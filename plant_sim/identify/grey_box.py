@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from plant_sim.identify import DataError
-from plant_sim.identify.noise import CONFIDENCE, whitened, whitening_filter
+from plant_sim.identify.noise import CONFIDENCE, trusted_degrees, whitened, whitening_filter
 from plant_sim.identify.output_error import Array
 
 Simulate = Callable[[Array], Array | None]
@@ -48,17 +48,20 @@ def fit_parameters(
     scales: Array,
     lowest: Array,
     nuisance: Callable[[Array], Sequence[Array]] | None = None,
+    passes: int = 3,
 ) -> Estimate:
-    """Least squares from `start`, then again with each output's errors whitened. `measured` is NaN in gaps.
+    """Least squares from `start`, then in further `passes` with each output's errors whitened. `measured` is NaN in gaps.
 
     `nuisance` gives, for each output, rows that may be added to it in any amount: an offset, say.
     """
     seen = np.isfinite(measured)
     spreads = np.nanstd(measured, axis=1)
     values, taps = start, [np.array([1 / spread]) for spread in spreads]
-    for _ in range(3):
+    for _ in range(passes):
         extra = nuisance(values) if nuisance else [np.empty((0, measured.shape[1]))] * len(measured)
         problem = _Problem(simulate, measured, taps, extra, scales)
+        if not len(start):
+            return Estimate(start, start, np.eye(0), problem.outputs(start), True)
         fit = optimize.least_squares(
             problem.errors, values / scales, problem.slopes, (lowest / scales, np.inf), ftol=1e-6, max_nfev=_MOST_STEPS
         )
@@ -67,19 +70,28 @@ def fit_parameters(
             _floored(whitening_filter(error[ok]), spread)
             for error, ok, spread in zip(measured - outputs, seen, spreads, strict=True)
         ]
-    degrees = max(len(fit.fun) - len(start) - sum(map(len, extra)) - sum(map(len, taps)), 1)
+    degrees = len(fit.fun) - len(start) - sum(map(len, extra)) - sum(map(len, taps))
+    if degrees < 5:
+        raise DataError("it is too short beside the time that the plant takes to forget its start")
     deviations, correlation = _spread(fit.jac)
-    quantile = special.stdtrit(degrees, (1 + CONFIDENCE) / 2) * np.sqrt(2 * fit.cost / degrees + 1e-12)
+    quantile = special.stdtrit(trusted_degrees(degrees, max(map(len, taps))), (1 + CONFIDENCE) / 2) * np.sqrt(
+        2 * fit.cost / degrees + 1e-12
+    )
     return Estimate(values, quantile * deviations * scales, correlation, outputs, fit.status > 0)
 
 
 class _Problem:
     """In parameters divided by their scales, with the nuisance terms projected out."""
 
-    def __init__(self, simulate: Simulate, measured: Array, taps: list[Array], extra: Sequence[Array], scales: Array) -> None:
+    def __init__(
+        self, simulate: Simulate, measured: Array, taps: list[Array], extra: Sequence[Array], scales: Array
+    ) -> None:
         self._simulate, self._measured, self._taps, self._extra, self._scales = simulate, measured, taps, extra, scales
         self._seen = np.isfinite(measured)
-        self._filtered = [whitened(t, rows[:, ok]) if len(rows) else rows[:, ok][:, len(t) - 1 :] for t, rows, ok in zip(taps, extra, self._seen, strict=True)]
+        self._filtered = [
+            whitened(t, rows[:, ok]) if len(rows) else rows[:, ok][:, len(t) - 1 :]
+            for t, rows, ok in zip(taps, extra, self._seen, strict=True)
+        ]
         self._solvers = [np.linalg.pinv(rows, 1e-9) for rows in self._filtered]
         self._size = sum(rows.shape[1] for rows in self._filtered)
         self._last: tuple[bytes, Array | None] = (b"", None)

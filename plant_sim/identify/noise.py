@@ -38,16 +38,26 @@ def whiteness(residual: Array) -> Whiteness | None:
     return Whiteness(correlations, float(limit), float(special.chdtrc(used.sum(), statistic)))
 
 
-def whitening_filter(residual: Array) -> Array:
-    """The taps that turn `residual` into white noise of unit variance: an autoregression, its order by Akaike."""
+def whitening_filter(residual: Array, absorbed: Array | None = None) -> Array:
+    """The taps that turn `residual` into white noise of unit variance: an autoregression, its order by Akaike.
+
+    A fit absorbs some of the noise. `absorbed` has rows whose second moments give that part back.
+    """
     longest = min(_LONGEST_FILTER, len(residual) // 15)
-    past = np.lib.stride_tricks.sliding_window_view(residual, longest + 1)
-    past, now = past[:, -2::-1] if longest else past[:, :0], past[:, -1]
-    gram, moment, power = past.T @ past, past.T @ now, now @ now + 1e-300
+    moments = np.zeros((longest + 1, longest + 1))
+    for row in (residual, *(() if absorbed is None else absorbed)):
+        lagged = np.ascontiguousarray(np.lib.stride_tricks.sliding_window_view(row, longest + 1)[:, ::-1])
+        moments += lagged.T @ lagged
+    gram, moment, power, count = moments[1:, 1:], moments[0, 1:], moments[0, 0] + 1e-300, len(residual) - longest
     fits = [np.linalg.solve(gram[:n, :n] + 1e-10 * power * np.eye(n), moment[:n]) for n in range(longest + 1)]
-    variances = np.array([power - fit @ moment[: len(fit)] for fit in fits]) / len(now)
-    best = int(np.argmin(len(now) * np.log(variances) + 2 * np.arange(longest + 1)))
+    variances = np.array([power - fit @ moment[: len(fit)] for fit in fits]) / count
+    best = int(np.argmin(count * np.log(variances) + 2 * np.arange(longest + 1)))
     return np.asarray(np.concatenate([[1.0], -fits[best]]) / np.sqrt(variances[best]))
+
+
+def trusted_degrees(degrees: int, taps: int) -> int:
+    """What degrees of freedom are worth when the noise's colour was estimated too, by a filter of so many taps."""
+    return max(degrees // (2 * taps - 1), 2)
 
 
 def whitened(taps: Array, rows: Array) -> Array:

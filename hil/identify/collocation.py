@@ -1,0 +1,76 @@
+"""The digester's low-order model, fitted to the log for each number of points N: the paper's figure 2."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hil.figures import Panel
+from hil.identify.truth import PREFIX, LoggedPlant
+from plant_sim.digester.collocation import collocation_model
+from plant_sim.digester.equations import OUTLET, Parameters, Point
+from plant_sim.identify.grey_box import fit_parameters
+from plant_sim.identify.output_error import Array, Candidate
+from plant_sim.linear import LinearModel, sample
+from plant_sim.plant import ParameterError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ORDERS = range(3, 20, 2)
+_MOST_SAMPLES = 10_000
+_SMALLEST_SCALE = 0.01
+
+
+def fit_orders(
+    plant: LoggedPlant, fitted: Mapping[str, float], box: Mapping[str, tuple[Any, Any]]
+) -> tuple[dict[str, float], Panel]:
+    """(overrides that give the design the fit for its own N, the plot). `fitted` and `box` are the PDE's."""
+    rig: Any = plant.rig
+    pde = {name: value for key, value in fitted.items() if hasattr(Parameters, name := key.removeprefix(PREFIX))}
+    truth = replace(rig.plant.parameters(), **pde)
+    points = {"outlet": OUTLET} | {
+        name: Point(point.phase, fitted.get(f"{PREFIX}points.{name}.height", point.height))
+        for name, point in rig.plant.points.items()
+    }
+    # A low order needs all four to stand in for the PDE, whichever of the PDE's own were fitted.
+    names = list(dict.fromkeys(["vf", "df", "vc", "dc", *pde]))
+    start = np.array([getattr(truth, name) for name in names])
+    measured, steam = plant.measured[:, :_MOST_SAMPLES], (plant.drive[:_MOST_SAMPLES] - plant.drive[0]).T
+
+    def fit(N: int, start: Array) -> Array:
+        def model(values: Array) -> LinearModel:
+            parameters = replace(truth, **dict(zip(names, values.tolist(), strict=True)))
+            return sample(collocation_model(parameters, N, points).pick(plant.outputs, ["steam"]), rig.sample_time)
+
+        def simulate(values: Array) -> Array | None:
+            try:
+                system = model(values).system
+            except ParameterError:
+                return None
+            return Candidate(system.A, system.B, system.C, np.zeros(system.nstates), np.zeros(len(measured))).run(steam)
+
+        nuisance = plant.unknown_start(model, measured.shape[1])
+        scales = np.maximum(start, _SMALLEST_SCALE)
+        return fit_parameters(simulate, measured, start, scales, 0 * start, nuisance, passes=1).values
+
+    estimates = {}
+    for N in sorted({*_ORDERS, rig.model.N}, reverse=True):
+        estimates[N] = start = fit(N, start)
+
+    def draw(figure: Figure) -> None:
+        for place, (axes, name) in enumerate(zip(figure.subplots(1, len(names)), names, strict=True)):
+            if PREFIX + name in box:
+                axes.axhspan(*box[PREFIX + name], color="#2e8b57", alpha=0.15, lw=0)
+            axes.axhline(getattr(truth, name), color="#2e8b57", lw=0.8)
+            axes.plot(list(estimates), [values[place] for values in estimates.values()], "o-", ms=4)
+            axes.set(xlabel="N", title=name, xticks=_ORDERS[::2])
+
+    caption = (
+        f"The green line and band are the PDE's value and interval. The design gets the fit for N = {rig.model.N}."
+    )
+    told = vars(truth) | dict(zip(names, estimates[rig.model.N].tolist(), strict=True))
+    return {f"model.{name}": value for name, value in told.items()}, Panel("Estimates against N", caption, draw, 2.6)

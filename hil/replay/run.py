@@ -1,0 +1,62 @@
+"""A whole replay, from a rig and a log to a verdict and its files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import tomli_w
+
+from hil.experiment import execute
+from hil.figures import Exhibit
+from hil.judge import unmeasured
+from hil.laws import ESTIMATE
+from hil.logs import Reading
+from hil.progress import Progress
+from hil.record import Record
+from hil.replay.playback import Playback, playback
+from hil.replay.verdict import judge_replay, residuals, whiteness_tests
+from hil.report.folder import AS_RUN
+from hil.report.logged import series_panel, whiteness_panel, write_findings
+from hil.result import Result
+from hil.rigfile.rig import Rig
+from targets.errors import TargetError
+
+
+def replay_log(
+    rig: Rig,
+    path: Path,
+    reading: Reading,
+    columns: Sequence[str],
+    needs_white: bool,
+    target: str | None,
+    folder: Path,
+    progress: Progress,
+) -> Result:
+    """`folder` has been claimed."""
+    played = playback(rig, path, reading, columns, target)
+    planned, title = played.plan, f"{rig.name}: replay of {path.name}"
+    (folder / AS_RUN).write_text(tomli_w.dumps(planned.rig.origin.document), "utf-8")
+    progress.say(played.log.summary)
+    details = {"rig": rig.name, "log": str(path), "target": {"name": planned.target}}
+    try:
+        record = execute(planned, progress=progress)
+    except TargetError as error:
+        return write_findings(folder, title, [played.log.summary], [], unmeasured(planned.rig, str(error)), details)
+    result = judge_replay(rig, played, record, needs_white)
+    lead = [played.log.summary, f"Tested, with no loop closed: {record.facts.target.description}"]
+    exhibits = _exhibits(played, record, result) if result.trace else []
+    return write_findings(folder, title, lead, exhibits, result, details | {"target": asdict(record.facts.target)})
+
+
+def _exhibits(played: Playback, record: Record, result: Result) -> list[Exhibit]:
+    log, exhibits = played.log, list[Exhibit]()
+    if played.references:
+        plots = {n: {"log": values, "firmware": result.trace[n + ESTIMATE]} for n, values in played.references.items()}
+        exhibits.append(series_panel("The firmware against the log", "It is never sent these columns.", log, plots))
+    plots = {name: {"log": values} for name, values in played.sent.items()}
+    plots |= {f"residual, {name}": {"residual": values} for name, values in residuals(played, record).items()}
+    exhibits.append(series_panel("What the firmware was sent", "", log, plots))
+    tests = whiteness_tests(played, record)
+    return [*exhibits, whiteness_panel(tests)] if tests else exhibits
