@@ -130,8 +130,8 @@ def _function_block(routine: Routine) -> Pou:
 
 def _start(state: Array) -> list[str]:
     name = state.identifier
-    if not state.indexed:
-        return [f"{name} := {_operand(state.words[0])};"]
+    if state.size == 1:
+        return [f"{_operand(scalar.Element(state))} := {_operand(state.words[0])};"]
     value = f"start_{name}[i0]" if len(set(state.words)) > 1 else _operand(state.words[0])
     return [f"FOR i0 := 0 TO {state.size - 1} DO", f"{INDENT}{name}[i0] := {value};", "END_FOR;"]
 
@@ -161,7 +161,10 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
     for statement in body:
         match statement:
             case scalar.Comment(text):
-                yield f"\n{indent}(* {text} *)"
+                yield f"\n{indent}(* {text} *)" if text else ""
+            case scalar.Loop(_, 1, inner):
+                # Some versions of matiec skip a loop whose two bounds are equal.
+                yield from _block(inner, indent)
             case scalar.Loop(counter, count, inner):
                 yield f"{indent}FOR {counter} := 0 TO {count - 1} DO"
                 yield from _block(inner, indent + INDENT)

@@ -133,6 +133,8 @@ class Expressions:
         value = self._value(operand)
         if value.type in (BOOL, "UDINT"):
             raise Rejected(node, f"a {value.type} has no sign")
+        if value.type == _UNTYPED and (operand.data != "number" or not value.constant):
+            raise Rejected(node, "a number with no type takes its sign directly, and 0 takes none")
         if value.constant is not None:
             return _constant(node, -value.constant, value.type)
         return Value(f"(-{value.code})", value.type)

@@ -52,7 +52,8 @@ void device_poll(void)
 
 uint16_t *device_writable(uint16_t address, uint16_t count)
 {
-    return address >= PLC_BASE && address + count <= PLC_BASE + 2 * MEMORY_DWORDS ? registers + (address - PLC_BASE) : NULL;
+    const bool inside = address >= PLC_BASE && address + count <= PLC_BASE + 2 * MEMORY_DWORDS;
+    return inside ? registers + (address - PLC_BASE) : NULL;
 }
 
 const uint16_t *device_readable(uint16_t address, uint16_t count)

@@ -62,6 +62,8 @@ def declare(node: Node, units: Mapping[str, Unit]) -> Unit:
         for token, variable in _section(section, kind, units):
             if variable.name in variables or variable.name in units or variable.name == name:
                 raise Rejected(token, f"{token} is declared twice; names ignore case")
+            if variable.address is not None and any(variable.address == v.address for v in variables.values()):
+                raise Rejected(token, f"%MD{variable.address} is declared twice")
             variables[variable.name] = variable
     unit = Unit(kind, name, variables)
     if kind == "FUNCTION" and not unit.having("VAR_INPUT", "VAR_IN_OUT"):
@@ -119,6 +121,7 @@ def _initial(node: Node | None, kind: str, size: int | None) -> tuple[int, ...]:
     if (node.data == "initials") != (size is not None) or len(items) > (size or 1):
         raise Rejected(node, "the initial value does not have the variable's shape")
     values = tuple(-int(digits) if minus else int(digits) for minus, digits in map(parts, items))
-    if kind == BOOL or min(values) not in RANGES[kind] or max(values) not in RANGES[kind]:
+    has_sign = any(parts(item)[0] for item in items)
+    if kind == BOOL or (kind == "UDINT" and has_sign) or not all(value in RANGES[kind] for value in values):
         raise Rejected(node, f"the initial value is no {kind}")
     return values

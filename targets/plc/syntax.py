@@ -70,4 +70,5 @@ def _reserved() -> frozenset[str]:
     pairs = list(itertools.product(types, repeat=2))
     suffixes = [*types, *map("_".join, pairs)]
     typed = map("_".join, itertools.product(library, suffixes))
-    return frozenset([*types, *_KEYWORDS.split(), *library, *map("_TO_".join, pairs), *typed])
+    conversions = (link.join(pair) for link in ("_TO_", "_TO_BCD_", "_BCD_TO_") for pair in pairs)
+    return frozenset([*types, *_KEYWORDS.split(), *library, *conversions, *typed])

@@ -23,18 +23,11 @@ def translate(text: str) -> dict[str, str]:
     lines = ['#include "prelude.h"']
     for node in nodes:
         unit = declare(node, units)
-        if unit.kind == "FUNCTION":
-            _check_result_is_set(unit, parts(node)[-1])
         body = list(_block(parts(node)[-1], Expressions(unit, units)))
         lines += _function(unit, body, units) if unit.kind == "FUNCTION" else _stateful(unit, body)
         units[unit.name] = unit
     lines += _configuration(configuration, units)
     return {"program.c": "\n".join(lines) + "\n", "prelude.h": Path(__file__).with_name("prelude.h").read_text("utf-8")}
-
-
-def _check_result_is_set(function: Unit, body: Node) -> None:
-    if all(parts(parts(node)[0])[0].upper() != function.name for node in body.find_data("assignment")):
-        raise Rejected(body, f"{function.name} is never given a value")
 
 
 def _function(unit: Unit, body: list[str], units: Mapping[str, Unit]) -> list[str]:
@@ -116,8 +109,9 @@ def _loop(variable: Node, first: Node, last: Node, body: Node, expressions: Expr
     expressions.typed(variable, "DINT")
     counter = expressions.target(variable).code
     start, stop = (expressions.typed(bound, "DINT").constant for bound in (first, last))
-    if start is None or stop is None or stop + 1 not in RANGES["DINT"]:
-        raise Rejected(variable, "a loop needs constant bounds, and an end that its counter can pass")
+    # Versions of matiec differ on whether a loop with equal bounds runs.
+    if start is None or stop is None or not start < stop < RANGES["DINT"][-1]:
+        raise Rejected(variable, "a loop needs constant, rising bounds, and an end that its counter can pass")
     expressions.counters.append(parts(variable)[0].upper())
     yield f"for ({counter} = {start}; {counter} <= {stop}; ++{counter}) {{"
     yield from _block(body, expressions)
