@@ -27,6 +27,8 @@ _AT_REST, _SETTLED, _FLOOR = 2e-4, 1e-3, 1e-7
 """Of the range; of the step's response; of the range."""
 _STEP, _ROOM = 0.05, 0.6
 """Of the room between the operating point and the nearer limit."""
+_UNDAMPED = (8, 0.995)
+"""Crossings in each stretch, and how much of its swing the next must keep."""
 _DITHER = 0.02
 _AIM = (0.1, 0.5, 0.02)
 _ATTEMPTS = 5
@@ -185,7 +187,7 @@ class _Tests:
             moved = moved or (np.ptp(output.values) > 0 and length > max(1024, 8 * output.settling_ticks))
             if moved and has_settled(*trends) and (at_rest or not (command.creeping or output.creeping)):
                 return trends
-            undamped = undamped + 1 if output.undamped or command.undamped else 0
+            undamped = undamped + 1 if any(trend.undamped(*_UNDAMPED) for trend in trends) else 0
             astray = astray + 1 if self._running_away(output) else 0
             if undamped >= 2:
                 raise _Found("unstable", f"{self._y} oscillates, and the oscillation does not die away")

@@ -9,8 +9,6 @@ import numpy as np
 from hil.record import Column
 
 _HUNTING_COUNTS = 6.5
-_CROSSINGS = 8
-_UNDAMPED = 0.995
 
 
 @dataclass(frozen=True)
@@ -56,14 +54,13 @@ class Trend:
         slopes = self.slopes * np.sign(self.slopes[0])
         return bool(0 < slopes[0] < slopes[1] < slopes[2])
 
-    @property
-    def undamped(self) -> bool:
-        """Whether it swings, and each later stretch swings as far as the one before."""
+    def undamped(self, least_crossings: int, ratio: float) -> bool:
+        """Whether it swings, and each later stretch swings at least `ratio` as far as those before."""
         parts = np.array_split(self.values[len(self.values) // 4 :], 3)
         swings = [float(np.ptp(part)) for part in parts]
         crossings = min(np.count_nonzero(np.diff(part > part.mean())) for part in parts)
-        lasting = min(swings[1:]) >= _UNDAMPED * swings[0] and swings[2] >= _UNDAMPED * swings[1]
-        return bool(crossings >= _CROSSINGS and lasting and not self.quiet and not self.within_counts)
+        lasting = min(swings[1:]) >= ratio * swings[0] and swings[2] >= ratio * swings[1]
+        return bool(crossings >= least_crossings and lasting and not self.quiet and not self.within_counts)
 
     @property
     def settling_ticks(self) -> int:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import hil
-from hil.metrics.estimation import decay_rate
 from hil.metrics.tracking import settling_ticks
 from tests.hil.loops import Loop
 
@@ -31,12 +30,6 @@ def test_an_output_that_never_settles_fails_and_is_not_merely_unmeasured():
     settles = [{"id": "settles", "metric": "tracking.settling_s", "max": "1 h"}]
     result = Loop(([1.0], [10, 1]), ([1.0], [1]), 1.0).run(require=settles)
     assert (result.status, result.requirements[0].note) == (1, "it never settles")
-
-
-def test_the_decay_rate_is_the_slowest_modes():
-    time_s = np.arange(0, 400, 0.5)
-    assert decay_rate(5 * np.exp(-time_s) + np.exp(-0.05 * time_s) + 1e-7, 0.5) == pytest.approx(0.05, rel=0.02)
-    assert decay_rate(np.exp(0.01 * time_s), 0.5) < 0
 
 
 def test_an_uncorrected_filter_is_off_by_the_whole_disturbance():

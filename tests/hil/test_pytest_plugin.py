@@ -35,13 +35,13 @@ def test_each_requirement_is_a_test_on_each_target(tmp_path):
     assert importlib.metadata.entry_points(group="pytest11", name="hil")
     text = OWN.read_text("utf-8")
     (tmp_path / "good.rig.toml").write_text(text)
-    (tmp_path / "slack.rig.toml").write_text(text + "[loop]\ndelay = '6 s'\n")
+    (tmp_path / "slack.rig.toml").write_text(text + "[loop]\ndelay = '4 s'\n")
     (tmp_path / "test_suite.py").write_text(SUITE)
     done, passed = run_pytest(tmp_path, "--hil-target", "host", "--hil-target", "model")
     assert len(passed) == 14, done.stdout
     failed = {key for key, outcome in passed.items() if not outcome}
     assert failed == {("good", "R3[model]"), *(("slack", name) for name in ("R2[host]", "R2[model]", "R3[model]"))}
-    assert "margins.phase_deg is 36" in done.stdout
+    assert "margins.phase_deg is 41" in done.stdout
 
 
 def test_a_wrong_rig_file_is_a_collection_error(tmp_path):

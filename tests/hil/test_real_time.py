@@ -38,12 +38,13 @@ def test_a_pace_that_the_computer_cannot_keep_is_no_verdict_on_the_device():
     assert result.metrics["rig.overruns"] is not None
 
 
-def test_an_oscillating_loop_fails_in_real_time_with_nothing_injected():
-    loose = {"loop.gain": 5, "require": [{"id": "near", "metric": "tracking.mean_abs_error", "max": 1000}]}
+@pytest.mark.parametrize(("gain", "verdict"), [(5, "fail"), (-1, "fail"), (2, "pass")])
+def test_an_unstable_loop_fails_in_real_time_with_nothing_injected(gain, verdict):
+    loose = {"loop.gain": gain, "require": [{"id": "near", "metric": "tracking.mean_abs_error", "max": 1000}]}
     result = hil.run(
-        OWN, target="model", speed=250, overrides=loose | {"sample_time": "5 s", "scenario.duration": "25 min"}
+        OWN, target="model", speed=200, overrides=loose | {"sample_time": "5 s", "scenario.duration": "10 min"}
     )
-    assert (result.status, "unstable" in result.problems[0]) == (1, True), result.problems
+    assert (result.verdict, "unstable" in str(result.problems)) == (verdict, verdict == "fail"), result.problems
 
 
 def test_when_its_inputs_stop_the_firmware_goes_safe_and_still_matches_the_reference():

@@ -48,7 +48,7 @@ def test_a_file_as_windows_saves_it_reads_the_same(content, tmp_path):
         ("digester", {"plant.vf": -1}, "plant.vf: must be above 0"),
         (OWN, {"plant.delay": "1000 d"}, "plant.delay: is 4.32e+07 ticks"),
         (OWN, {"controller.num": [1, 2, 3]}, "controller.num: the transfer function is improper"),
-        (OWN, {"controller.num": [1e18, 1]}, "does not fit in fixed point"),
+        (OWN, {"controller.num": [1e18], "controller.den": [1]}, "does not fit in fixed point"),
         (OWN, {"signals.valve.range": [1, 1]}, "signals.valve.range: [1, 1] must run from low to high"),
         (OWN, {"signals.valve": None}, "signals.valve: is missing"),
         (OWN, {"signals.valv": {"range": [0, 1]}}, "signals.valv: the plant has no such signal. Did you mean valve?"),
