@@ -89,19 +89,19 @@ def _users_script(ticks: int) -> float:
     kernel, model = designed.kernel, designed.process.design_model
     assert model is not None
     A, B, C = model.system.A, model.system.B[:, 0], model.system.C[0]
-    with kind.start(kind.build(kernel)) as running:
-        with ModbusTcpClient("127.0.0.1", port=int(running.url.rpartition(":")[2])) as client:
-            x, started = np.zeros(len(A)), time.perf_counter()
-            for tick in range(1, ticks + 1):
-                words = [round(v / s.resolution) for v, s in zip((0, C @ x, 2), kernel.inputs, strict=True)]
-                values = [*struct.unpack(">6H", struct.pack(">3i", *words)), tick]
-                reply = client.readwrite_registers(
-                    read_address=reg.RESULTS_AT, read_count=12, write_address=reg.INPUTS_AT, values=values
-                )
-                steam = (
-                    struct.unpack(">i", struct.pack(">2H", *reply.registers[8:10]))[0] * kernel.outputs[1].resolution
-                )
-                x = solve_ivp(lambda _, x, u: A @ x + B * u, (0, 60), x, args=(steam,)).y[:, -1]
-            took_s = time.perf_counter() - started
+    with (
+        kind.start(kind.build(kernel)) as running,
+        ModbusTcpClient("127.0.0.1", port=int(running.url.rpartition(":")[2])) as client,
+    ):
+        x, started = np.zeros(len(A)), time.perf_counter()
+        for tick in range(1, ticks + 1):
+            words = [round(v / s.resolution) for v, s in zip((0, C @ x, 2), kernel.inputs, strict=True)]
+            values = [*struct.unpack(">6H", struct.pack(">3i", *words)), tick]
+            reply = client.readwrite_registers(
+                read_address=reg.RESULTS_AT, read_count=12, write_address=reg.INPUTS_AT, values=values
+            )
+            steam = struct.unpack(">i", struct.pack(">2H", *reply.registers[8:10]))[0] * kernel.outputs[1].resolution
+            x = solve_ivp(lambda _, x, u: A @ x + B * u, (0, 60), x, args=(steam,)).y[:, -1]
+        took_s = time.perf_counter() - started
     assert abs(C @ x - 2) < 0.05
     return ticks / took_s

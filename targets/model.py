@@ -16,6 +16,8 @@ class ModelTarget:
         self.outputs = tuple(signal.name for signal in kernel.outputs)
         self.counts = LinkCounts()
         self._evaluator = FloatEvaluator(kernel)
+        # No step, but it loads the compiled loop, which would make the first tick late.
+        self._evaluator.run([])
 
     def resolution(self, name: str) -> float:
         return 0.0

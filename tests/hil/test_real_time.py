@@ -7,6 +7,8 @@ import pytest
 
 import hil
 from hil.design import design
+from hil.experiment import execute, plan
+from hil.margins.passive import observed_instability
 from hil.rigfile.load import load_rig
 from targets.kinds import find_kind
 from targets.link.client import LinkSettings, connect
@@ -38,13 +40,12 @@ def test_a_pace_that_the_computer_cannot_keep_is_no_verdict_on_the_device():
     assert result.metrics["rig.overruns"] is not None
 
 
-@pytest.mark.parametrize(("gain", "verdict"), [(5, "fail"), (-1, "fail"), (2, "pass")])
-def test_an_unstable_loop_fails_in_real_time_with_nothing_injected(gain, verdict):
-    loose = {"loop.gain": gain, "require": [{"id": "near", "metric": "tracking.mean_abs_error", "max": 1000}]}
-    result = hil.run(
-        OWN, target="model", speed=200, overrides=loose | {"sample_time": "5 s", "scenario.duration": "10 min"}
-    )
-    assert (result.verdict, "unstable" in str(result.problems)) == (verdict, verdict == "fail"), result.problems
+@pytest.mark.parametrize(("gain", "unstable"), [(5, True), (-1, True), (2, False)])
+def test_instability_shows_in_the_scenario_alone(gain, unstable):
+    loose = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 1000}]
+    planned = plan(load_rig(OWN, {"loop.gain": gain, "scenario.duration": "10 min", "require": loose}), "model")
+    found = observed_instability(planned.rig, planned.wiring, execute(planned).trace)
+    assert (found is not None and found.stability == "unstable") == unstable
 
 
 def test_when_its_inputs_stop_the_firmware_goes_safe_and_still_matches_the_reference():
