@@ -25,6 +25,7 @@ from hil.rigfile.base import (
     parse_duration,
     plugin_section,
 )
+from hil.rigfile.comparison import Comparison
 from hil.rigfile.scenario import Fault, Scenario
 from hil.rigfile.systems import Ratio
 from hil.rigfile.target import TargetSection
@@ -156,6 +157,7 @@ class Rig(Section):
     fault: list[Fault] = Field(default_factory=list)
     require: list[Requirement] = Field(default_factory=list)
     campaign: Campaign = Field(default_factory=Campaign)
+    compare: Comparison = Field(default_factory=Comparison)
     _origin: Origin = PrivateAttr()
 
     @field_validator("model")
