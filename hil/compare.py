@@ -9,6 +9,7 @@ import numpy as np
 from hil.errors import FAIL, NOT_DONE, PASS, InputError
 from hil.experiment import INTERRUPTED, Plan, execute, plan
 from hil.judge import judge
+from hil.loop.stimulus import scenario_stimulus
 from hil.progress import Progress
 from hil.record import COMMAND, Record
 from hil.result import Result
@@ -54,9 +55,13 @@ def plan_comparison(rig: Rig, target: str | None, seed: int) -> list[Entry]:
         for case in rig.compare.case:
             try:
                 varied = build_rig(rig.origin, parse_overrides([*scenario.set, *case.set]) | _ONLY_MEASURED)
-                entries.append(Entry(case, scenario, replace(plan(varied, target, seed), probed=False)))
+                planned = plan(varied, target, seed)
             except InputError as error:
                 raise InputError(f"{error}\nThat is in the case {case.name!r}, scenario {scenario.name!r}.") from error
+            # As a playback, the scenario has no stability test after it.
+            entries.append(
+                Entry(case, scenario, replace(planned, playback=scenario_stimulus(varied, planned.wiring, seed)))
+            )
     return entries
 
 
