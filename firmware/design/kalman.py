@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import control
 import numpy as np
 from scipy import linalg
 
-from firmware.design.reduction import MARGINAL
+from firmware.design.reduction import MARGINAL, reduce_order, response_sums
 from firmware.errors import DesignError
 from firmware.kernel.program import Floats
 
@@ -27,7 +28,7 @@ class Noise:
 @dataclass(frozen=True)
 class Observer:
     system: control.StateSpace
-    """From the plant's inputs, then its measurement, to the estimates. Inputs have no feedthrough."""
+    """From the plant's inputs, then its measurement, to the estimates."""
     initial: Floats
 
 
@@ -63,3 +64,22 @@ def kalman_filter(model: control.StateSpace, noise: Noise, start: float, *, corr
     feedthrough = np.hstack([np.zeros((len(estimated), B.shape[1])), estimated @ gain])
     system = control.ss(A @ update, np.hstack([B, A @ gain]), estimated @ update, feedthrough, model.dt)
     return Observer(system, initial)
+
+
+def reduce_observer(observer: Observer, order: int, swings: Sequence[float]) -> tuple[Observer, Floats]:
+    """(the observer with at most `order` states, the most that each estimate can differ by).
+
+    The bound holds at every sample, for any inputs within `swings`. Steady-state gains are kept exactly.
+    """
+    full = observer.system
+    # The start counts as one more input, so that the reduction keeps what it excites.
+    B, D = np.column_stack([full.B * swings, observer.initial]), np.pad(full.D * swings, ((0, 0), (0, 1)))
+    weighted = control.ss(full.A, B, full.C, D, full.dt)
+    cut = reduce_order(weighted, order)
+    gap = weighted - cut
+    driven = response_sums(gap.A, gap.B[:, :-1], gap.C) + np.abs(gap.D[:, :-1])
+    # The start acts once, so its largest effect is within the root of its energy.
+    energy = linalg.solve_discrete_lyapunov(gap.A, np.outer(gap.B[:, -1], gap.B[:, -1]))
+    started = np.sqrt(np.abs(np.diag(gap.C @ energy @ gap.C.T)))
+    system = control.ss(cut.A, cut.B[:, :-1] / swings, cut.C, cut.D[:, :-1] / swings, full.dt)
+    return Observer(system, cut.B[:, -1]), driven.sum(axis=1) + started

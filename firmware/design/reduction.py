@@ -5,6 +5,7 @@ from __future__ import annotations
 import control
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from firmware.errors import DesignError
 from firmware.kernel.program import Floats
@@ -12,7 +13,8 @@ from firmware.kernel.program import Floats
 MARGINAL = 1 - 1e-6
 """A pole at least this far out is treated as an integrator, or as unstable."""
 _NEGLIGIBLE_STATE = 1e-7
-_WORST_MODAL_CONDITION = 1e4
+_WORST_COUPLING = 30.0
+"""The most of one block's states that splitting may add to another's. Round-off grows by about as much."""
 
 
 def split_marginal(system: control.StateSpace) -> tuple[control.StateSpace, control.StateSpace]:
@@ -70,18 +72,38 @@ def reduce_order(system: control.StateSpace, order: int) -> control.StateSpace:
 
 
 def sparse_form(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats]:
-    """A stable system in real modal form, or in Schur form where its modes are nearly parallel."""
+    """A stable system in block-diagonal form, by Bavely and Stewart's method.
+
+    A block is one real pole or one complex pair, except where modes are nearly parallel. Apart, those
+    would be large and cancel at the output, so they share a triangular block.
+    """
     if len(A):
         into, back, _ = balance(A, B, C)
         A, B, C = into @ A @ back, into @ B, C @ back
     if not len(A):
         return A, B, C
-    poles, vectors = np.linalg.eig(A)
-    if np.linalg.cond(vectors) < _WORST_MODAL_CONDITION:
-        modal, basis = linalg.cdf2rdf(poles, vectors)
-    else:
-        modal, basis = linalg.schur(A)
-    return modal, np.linalg.solve(basis, B), C @ basis
+    A, basis = linalg.schur(A)
+    start = end = 0
+    while end < len(A):
+        end += 2 if end + 1 < len(A) and A[end + 1, end] else 1
+        if end == len(A):
+            break
+        block, rest = slice(start, end), slice(end, None)
+        X, scale, _ = lapack.dtrsyl(A[block, block], A[rest, rest], -A[block, rest], isgn=-1)
+        if np.abs(X).max() <= _WORST_COUPLING * scale:
+            basis[:, rest] += basis[:, block] @ X / scale
+            A[block, rest], start = 0.0, end
+        else:
+            A, turn, _ = lapack.dtrexc(A, np.eye(len(A)), _nearest_pole(A, block) + 1, end + 1)
+            basis = basis @ turn
+    return A, np.linalg.solve(basis, B), C @ basis
+
+
+def _nearest_pole(schur: Floats, block: slice) -> int:
+    """Where, after the block, a real Schur form has the pole that is nearest to one of the block's."""
+    squares = np.abs(np.diag(schur, 1) * np.diag(schur, -1))
+    poles = np.diag(schur) + 1j * np.sqrt(np.append(squares, 0) + np.append(0, squares))
+    return int(block.stop + np.abs(poles[block.stop :, None] - poles[block]).min(axis=1).argmin())
 
 
 def response_sums(A: Floats, B: Floats, C: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from firmware.design.kalman import Noise, kalman_filter
+from firmware.design.kalman import Noise, Observer, kalman_filter, reduce_observer
 from firmware.laws.station import Station
 from hil.errors import KeyProblem, nearest
 from hil.figures import Exhibit, Table
@@ -14,7 +14,7 @@ from hil.laws import Law, LawSection
 from hil.laws._estimates import write_observer
 from hil.laws._shared import channel, design_model
 from hil.plants import Process
-from hil.rigfile.base import Flag, Name, NotNegative, Number, Positive
+from hil.rigfile.base import Count, Flag, Name, NotNegative, Number, Positive
 from hil.rigfile.rig import Rig
 from plant_sim.linear import sample, with_delay_states
 
@@ -31,8 +31,31 @@ class Settings(LawSection):
     initial: Number | None = None
     """The filter starts from the steady state in which the measured output has this value."""
     correction: Flag = True
+    order: Annotated[Count, Field(ge=1)] | None = None
+    """The most states that the firmware keeps."""
 
     def design(self, rig: Rig, process: Process) -> Law:
+        observer, read = self.full_filter(rig, process)
+        inputs, estimates = ([channel(rig, name) for name in names] for names in (read, self.estimates))
+        rows = [
+            ("Law", "steady-state Kalman filter" + ("" if self.correction else ", correction off")),
+            ("States as designed", str(observer.system.nstates)),
+            ("Slowest pole", f"{abs(observer.system.poles()).max():.4f} a sample"),
+        ]
+        if self.order is not None and self.order < observer.system.nstates:
+            observer, gaps = reduce_observer(observer, self.order, [entry.swing for entry in inputs])
+            rows.append(("States after reduction", str(observer.system.nstates)))
+            for estimate, gap in zip(estimates, gaps, strict=True):
+                rows.append((f"The most that this can move {estimate.name}", f"{gap:.2g} {estimate.unit}"))
+
+        def write(station: Station) -> None:
+            write_observer(station, observer, inputs, estimates)
+
+        table: Exhibit = Table("Estimator", tuple(rows))
+        return Law(write, sensors=() if rig.controller else read[:1], exhibits=lambda: [table])
+
+    def full_filter(self, rig: Rig, process: Process) -> tuple[Observer, tuple[str, ...]]:
+        """(the filter before any reduction, the signals that it reads)."""
         model = design_model(process, "estimator.law")
         for name in self.estimates:
             if name not in model.outputs:
@@ -54,15 +77,4 @@ class Settings(LawSection):
         )
         start = 0.0 if self.initial is None else self.initial - sensor.rest
         observer = kalman_filter(with_delay_states(model), noise, start, correction=self.correction)
-
-        def write(station: Station) -> None:
-            inputs = [channel(rig, name) for name in (*known, measured)]
-            write_observer(station, observer, inputs, [channel(rig, name) for name in self.estimates])
-
-        rows = (
-            ("Law", "steady-state Kalman filter" + ("" if self.correction else ", correction off")),
-            ("States as designed", str(observer.system.nstates)),
-            ("Slowest pole", f"{abs(observer.system.poles()).max():.4f} a sample"),
-        )
-        table: Exhibit = Table("Estimator", rows)
-        return Law(write, sensors=() if rig.controller else (known[0],), exhibits=lambda: [table])
+        return observer, (*known, measured)
