@@ -7,7 +7,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 RESULT, REPORT, JUNIT, TRACE = "result.json", "report.html", "junit.xml", "trace.csv"
-RECORD, AS_RUN = "record.npz", "rig-as-run.toml"
+RECORD, AS_RUN, BUILD = "record.npz", "rig-as-run.toml", "build.zip"
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -39,11 +39,11 @@ def make_folder(folder: Path) -> Path:
     return folder
 
 
-def claim_folder(folder: Path) -> Path:
+def claim_folder(folder: Path, names: Iterable[str] = (RESULT, REPORT, JUNIT, TRACE, RECORD, AS_RUN, BUILD)) -> Path:
     """Set an earlier run's files aside, as NAME.previous, and mark this run as unfinished."""
     make_folder(folder)
     try:
-        for name in (RESULT, REPORT, JUNIT, TRACE, RECORD, AS_RUN):
+        for name in names:
             if (folder / name).exists():
                 os.replace(folder / name, folder / f"{name}.previous")
         write_unfinished(folder, "the run did not finish")
@@ -71,6 +71,7 @@ def write_outputs(folder: Path, plan: Plan, record: Record | None, result: Resul
     """Gives the report's path. The verdict is written last."""
     import tomli_w
 
+    from hil.evidence.build import build_files, write_build
     from hil.record import save_record
     from hil.report.run import run_report
 
@@ -79,6 +80,7 @@ def write_outputs(folder: Path, plan: Plan, record: Record | None, result: Resul
     (folder / AS_RUN).write_text(tomli_w.dumps(plan.rig.origin.document), "utf-8")
     if record:
         save_record(record, folder / RECORD)
+        write_build(folder / BUILD, build_files([plan]))
         details["started"] = record.facts.started
     (folder / REPORT).write_text(run_report(plan, record, result), "utf-8")
     write_verdict(folder, plan.rig.name, result, details)

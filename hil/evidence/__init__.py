@@ -1,0 +1,1 @@
+"""Signed evidence: `hil keygen`, `hil certify` and `hil verify`. Only `keys` needs cryptography."""
