@@ -6,6 +6,7 @@ loops. An emitter prints the statements below and decides nothing.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -157,12 +158,14 @@ class _Lowering:
         return tuple(body)
 
     def _unrolls(self, operation: ops.Store) -> bool:
-        cost = operation.result.index.size
+        cost = looped = operation.result.index.size
         if isinstance(operation, ops.Dot):
             cost = sum(int(_live(product).sum()) for product in operation.products)
+            looped = sum(product.left.index.size for product in operation.products)
         if cost <= _ALWAYS_UNROLLED:
             return True
-        if cost > min(self._budget, _UNROLL_BUDGET // 2):
+        # A loop multiplies by every zero too, so a sparse operation may take all that is left.
+        if cost > (self._budget if 2 * cost <= looped else min(self._budget, _UNROLL_BUDGET // 2)):
             return False
         self._budget -= cost
         return True
@@ -177,12 +180,13 @@ class _Lowering:
                 sources = tuple(self._fixed(part, position) for part in ops.operands(operation))
                 body.append(self._apply(operation, result, sources))
                 continue
-            body.append(Begin(operation.shift))
+            adds = []
             for product in operation.products:
                 for inner in np.flatnonzero(_live(product)[position]).tolist():
                     left, right = (self._fixed(p, (*position, inner)) for p in (product.left, product.right))
-                    body.append(Add(left, right, product.negate))
-            body.append(End(result, operation.shift, can_saturate(operation)))
+                    adds.append(Add(left, right, product.negate))
+            adds, shift = _in_lowest_terms(adds, operation.shift)
+            body += [Begin(shift), *adds, End(result, shift, can_saturate(operation))]
         return body
 
     def _looped(self, operation: ops.Store) -> list[Statement]:
@@ -257,6 +261,15 @@ class _Lowering:
             self._array_of[signal] = array
             self.arrays.append(array)
         return self._array_of[signal]
+
+
+def _in_lowest_terms(adds: list[Add], shift: int) -> tuple[list[Add], int]:
+    """The same rounded sum, less any power of two that its literal coefficients share with its divisor."""
+    literals = [add.left for add in adds if isinstance(add.left, int)]
+    if len(literals) < len(adds):
+        return adds, shift
+    bits = math.gcd(1 << shift, *literals).bit_length() - 1
+    return [replace(add, left=left >> bits) for add, left in zip(adds, literals, strict=True)], shift - bits
 
 
 def _is_literal(signal: Signal) -> bool:
