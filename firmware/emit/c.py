@@ -218,10 +218,10 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
                 yield f"{indent}}}"
             case scalar.Begin(shift):
                 yield indent + (f"acc = INT64_C(1) << {shift - 1};" if shift else "acc = 0;")
-            case scalar.Add(int(factor), right, negate) if factor.bit_count() == 1:
+            case scalar.Add(int(power), right, negate) if power.bit_count() == 1:
                 # A power of two, which needs no multiplier.
-                times = f" * {abs(factor)}" if abs(factor) > 1 else ""
-                yield f"{indent}acc {'-' if negate != (factor < 0) else '+'}= (int64_t){_operand(right)}{times};"
+                times = f" * {abs(power)}" if abs(power) > 1 else ""
+                yield f"{indent}acc {'-' if negate != (power < 0) else '+'}= (int64_t){_operand(right)}{times};"
             case scalar.Add(left, right, negate):
                 factor = _operand(left)
                 if negate:
