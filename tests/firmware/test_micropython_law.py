@@ -22,7 +22,7 @@ from tests.firmware.random_kernels import extreme_inputs, random_kernel
 STEPS = """
 from array import array
 for name, rows in DATA:
-    law, seen = __import__(name), []
+    law, seen, saturations = __import__(name), [], 0
     outputs = array("i", [0] * law.OUTPUTS)
     for _ in range(2):
         law.init()
@@ -36,7 +36,7 @@ for name, rows in DATA:
 ARITHMETIC = """
 from array import array
 import law
-acc = law.acc
+acc, word, i = law.acc, 0, 0
 for name, case in DATA:
     if name == "divide":
         top, bottom, shift = case
