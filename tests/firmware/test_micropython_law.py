@@ -15,8 +15,10 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import MAX_DIVIDE_SHIFT, MAX_SHIFT, WORD_MAX, WORD_MIN
 from targets.process import folder_of
+from targets.toolchain import lacking
 from tests.firmware.micropython_tools import BOTH, KIND, desktop, extra, run_script, small_integers
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
+from tests.support import lack
 
 # With the heap locked, any allocation raises MemoryError. Each law runs twice, to show that init() restarts it.
 STEPS = """
@@ -148,10 +150,11 @@ def test_viper_is_used_where_the_port_has_it(command, is_bytecode, files):
 
 @pytest.mark.parametrize("architecture", ["armv6m", "armv7emsp", "xtensawin", "rv32imc"])
 def test_every_file_compiles_with_mpy_cross(architecture, files):
-    mpy_cross = pytest.importorskip("mpy_cross")
+    if missing := lacking("mpy_cross"):
+        lack(missing)
     with folder_of(files) as folder:
         for name in files:
-            assert mpy_cross.run(f"-march={architecture}", name, cwd=folder).wait() == 0
+            subprocess.run([sys.executable, "-m", "mpy_cross", f"-march={architecture}", name], cwd=folder, check=True)
         assert len(list(folder.glob("*.mpy"))) == len(files)
 
 
