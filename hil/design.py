@@ -60,7 +60,7 @@ def design(rig: Rig) -> Design:
     process = process_of(rig)
     with blaming(rig.origin.source), np.errstate(all="ignore"):
         if not rig.laws:
-            raise KeyProblem("controller", "is missing. Give a [controller], an [estimator], or [target.registers]")
+            raise KeyProblem("controller", "is missing. With no [controller] or [estimator] there is no firmware to design")
         try:
             laws = tuple(section.design(rig, process) for section in rig.laws)
             kernel = write_kernel(rig, process, laws)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from hil.loop.engine import Engine
-from hil.loop.stimulus import Stimulus, random_stream
+from hil.loop.stimulus import DISTURBANCE, Stimulus, random_stream
 from hil.margins.estimate import estimate
 from hil.margins.settling import Trend, has_settled
 from hil.record import COMMAND, MEASURED, Column, Multisine, Probe, Stability
@@ -199,6 +199,10 @@ class _Tests:
 
     def _trends(self, start: int, at_rest: bool) -> tuple[Trend, Trend]:
         columns, trends = self._engine.recorder.columns(start), []
+        outward = np.abs(columns[COMMAND] - np.mean(self._signals[0].range))
+        if outward[-1] >= outward[len(outward) // 2]:
+            # A command that winds up for ever has settled, as far as the plant can tell.
+            columns[COMMAND] = np.clip(columns[COMMAND], *self._signals[0].range)
         for name, signal, count in zip((COMMAND, self._y), self._signals, self._counts, strict=True):
             tolerance = _AT_REST * signal.span if at_rest else _SETTLED * float(np.ptp(columns[name]))
             trends.append(Trend(columns[name], max(tolerance, _FLOOR * signal.span), count))
@@ -213,8 +217,10 @@ class _Tests:
         """At a limit, a controller either cannot reach the set point, or pushes away from it."""
         actuator, (command, output) = self._signals[0], self._rest
         inward = math.copysign(_STEP * actuator.span, np.mean(actuator.range) - command)
-        overdrive = command - float(np.clip(command, *actuator.range))
-        _, eased = self._watch(inward - overdrive)
+        # Past the limit, where the command cannot undo it.
+        eased_by = self._held.levels[DISTURBANCE] + self._engine.rig.loop.gain * inward
+        self._held = replace(self._held, levels=self._held.levels | {DISTURBANCE: eased_by})
+        _, eased = self._watch(0.0)
         error = float(self._held.levels[SETPOINT]) - output
         if error * (eased.late.mean() - output) > 0 and abs(error) > 0.01 * self._signals[1].span:
             raise _Found("unstable", f"{self._u} is latched at a limit, driving {self._y} away from the set point")

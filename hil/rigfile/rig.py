@@ -87,6 +87,11 @@ class Requirement(Section):
     below: Number | None = None
     window: tuple[Duration, Duration] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _named_for_its_metric(cls, data: Any) -> Any:
+        return {"id": data["metric"], **data} if isinstance(data, dict) and "metric" in data else data
+
     @field_validator("min", "max", "above", "below", mode="before")
     @classmethod
     def _duration_limit(cls, value: Any, info: ValidationInfo) -> Any:

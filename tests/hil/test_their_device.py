@@ -56,9 +56,11 @@ def test_a_limit_inside_the_device_does_not_bend_the_margins():
     assert [result.metrics[name] for name in NAMES] == pytest.approx(REFERENCE, rel=0.009)
 
 
-@pytest.mark.parametrize(("gain", "cause"), [(2.5, "margins.gain_db"), (4.3, "unstable"), (0.0, "does not react")])
-def test_a_badly_tuned_device_fails(gain, cause):
-    with on_socket(VendorPI(gain)) as url:
+@pytest.mark.parametrize(
+    ("gain", "cause"), [(2.5, "margins.gain_db"), (4.3, "unstable"), (-1.2, "latched"), (0.0, "does not react")]
+)
+def test_a_badly_tuned_device_with_no_limit_of_its_own_fails(gain, cause):
+    with on_socket(VendorPI(gain, limit=1e30)) as url:
         result = hil.run(VENDOR, target=url)
     assert (result.status, cause in result.problems[0]) == (1, True), result.problems
 
