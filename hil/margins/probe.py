@@ -14,7 +14,8 @@ from scipy import fft
 from hil.loop.engine import Engine
 from hil.loop.stimulus import DISTURBANCE, Stimulus, random_stream
 from hil.margins.estimate import estimate
-from hil.margins.settling import Trend, has_settled
+from hil.margins.multisine import excitation
+from hil.margins.settling import Trend, has_played_out, has_settled
 from hil.record import COMMAND, MEASURED, Column, Multisine, Probe, Stability
 from hil.rigfile.base import duration_text
 from hil.rigfile.rig import SETPOINT
@@ -22,14 +23,15 @@ from hil.rigfile.rig import SETPOINT
 _STABILITY_TICKS = 20_000
 """The budget where no margin is asked for."""
 _FIRST_LOOK, _GROWTH = 64, 1.4
-_LONGEST_DEAD_TIME = 8192
 _AT_REST, _SETTLED, _FLOOR = 2e-4, 1e-3, 1e-7
 """Of the range; of the step's response; of the range."""
 _STEP, _ROOM = 0.05, 0.6
 """Of the room between the operating point and the nearer limit."""
 _UNDAMPED = (8, 0.995)
 """Crossings in each stretch, and how much of its swing the next must keep."""
-_DITHER = 0.02
+_DITHER = 0.03
+_COARSE = 1e-5
+"""A register's count, as a share of the range."""
 _AIM = (0.1, 0.5, 0.02)
 _ATTEMPTS = 5
 
@@ -62,6 +64,7 @@ class _Tests:
         self._counts = engine.target.resolution(self._u), engine.target.resolution(self._y)
         budget = rig.margins.max_ticks if margins else min(rig.margins.max_ticks, _STABILITY_TICKS)
         self._end = engine.recorder.length + budget
+        self._coarse = any(count > _COARSE * s.span for count, s in zip(self._counts, self._signals, strict=True))
         self._largest = rig.margins.amplitude or math.inf
         if margins:
             longest = duration_text(budget * engine.tick_s)
@@ -106,10 +109,10 @@ class _Tests:
     def multisine(self) -> Multisine | None:
         """The best of a few attempts. Each one that falls short says what the next should change."""
         engine, best, least = self._engine, None, math.inf
-        settling, periods, share = self._settling, 1, 1.0
+        settling, periods, share, dither = self._settling, 1, 1.0, _DITHER
         noisy = self._signals[1].noise > 0
         for attempt in range(_ATTEMPTS):
-            if (test := self._inject(settling, periods, share)) is None:
+            if (test := self._inject(settling, periods, share, dither)) is None:
                 break
             if test.saturated:
                 best, share = best or test, share / 3
@@ -121,7 +124,10 @@ class _Tests:
                 best, least = test, roughness
             if least <= 1:
                 break
-            if stuck:
+            if dither == _DITHER and self._coarse:
+                # The registers' rounding hides the controller wherever the plant passes little.
+                settling, dither = 2 * settling, 10 * _DITHER
+            elif stuck:
                 # More time did not help, so this is distortion.
                 share /= 4
             elif noisy and attempt % 2:
@@ -130,39 +136,24 @@ class _Tests:
                 settling *= 2
         return best
 
-    def _inject(self, settling: int, periods: int, share: float) -> Multisine | None:
+    def _inject(self, settling: int, periods: int, share: float, dither: float) -> Multisine | None:
         engine = self._engine
         period = 2 * fft.next_fast_len(max(math.ceil(1.25 * settling), 128), real=True)
         ticks, start = settling + periods * period, engine.recorder.length + settling
         if engine.recorder.length + ticks > self._end:
             return None
-        random, line = random_stream(engine.seed, f"multisine {start}"), np.arange(1, period // 2 + 1)
-
-        def wave(amplitudes: Column) -> Column:
-            phases = np.append(np.exp(2j * np.pi * random.random(len(line) - 1)), 1.0)
-            return np.fft.irfft(np.append(0, amplitudes * phases))
-
-        # Equal power in every octave. The step's response says how far the loop will swing.
-        injection = wave(line**-0.5)
-        command, output = (
-            np.fft.irfft(np.fft.rfft(np.diff(response, prepend=0), period) * np.fft.rfft(injection))
-            for response in self._responses
-        )
-        swings = [np.abs(command).max(), np.abs(command + injection).max(), np.abs(output).max()]
-        rooms = [self._room[0], self._room[0], self._room[1]]
-        fits = min(_ROOM * room / swing for room, swing in zip(rooms, swings, strict=True) if swing)
-        scale = share * min(fits, self._largest / np.abs(injection).max())
-        # A little on the reading too, so that the controller is excited where the plant passes nothing.
-        dither = wave(np.ones(len(line)))
-        dither *= _DITHER * scale * output.std() / dither.std() * self._one_sensor
+        wave = excitation(period, self._responses, random_stream(engine.seed, f"multisine {start}"))
+        rooms, peak = (self._room[0], *self._room), float(np.abs(wave.injection).max())
+        fits = min(_ROOM * room / swing for room, swing in zip(rooms, wave.swings, strict=True) if swing)
+        scale = share * min(fits, self._largest / peak)
 
         took = duration_text(ticks * engine.tick_s)
         engine.progress.say(f"Measuring margins with a multisine: {ticks:,} ticks, about {took}.")
         played = replace(
             self._held,
             ticks=ticks,
-            injection=np.resize(scale * injection, ticks),
-            dither=np.resize(dither, ticks),
+            injection=np.resize(scale * wave.injection, ticks),
+            dither=np.resize(scale * dither * self._one_sensor * wave.dither, ticks),
             imperfect=(self._y,),
         )
         engine.run(played, "multisine", ticks)
@@ -170,8 +161,7 @@ class _Tests:
         limited = [(COMMAND, self._signals[0]), (self._u, self._signals[0]), (self._y + MEASURED, self._signals[1])]
         saturated = any(_touches(columns[name], *signal.range) for name, signal in limited)
         saturated |= _flat_topped(columns[COMMAND], self._counts[0])
-        amplitude = float(scale * np.abs(injection).max())
-        return Multisine(start, period, periods, amplitude, saturated, self._one_sensor)
+        return Multisine(start, period, periods, scale * peak, saturated, self._one_sensor)
 
     def _watch(self, injection: float, *, at_rest: bool = False) -> tuple[Trend, Trend]:
         """Hold an injection until the loop has settled. Looks come at growing intervals."""
@@ -182,10 +172,8 @@ class _Tests:
             engine.run(replace(self._held, ticks=max(more, 0), injection=injection), "settling")
             if (length := engine.recorder.length - start) < 16:
                 raise _Found("undecided", "the loop had not settled within margins.max_ticks")
-            command, output = trends = self._trends(start, at_rest)
-            moved = at_rest or np.ptp(command.values) > 0 or length >= _LONGEST_DEAD_TIME
-            moved = moved or (np.ptp(output.values) > 0 and length > max(1024, 8 * output.settling_ticks))
-            if moved and has_settled(*trends) and (at_rest or not (command.creeping or output.creeping)):
+            _, output = trends = self._trends(start, at_rest)
+            if has_settled(*trends) and (at_rest or has_played_out(*trends)):
                 return trends
             undamped = undamped + 1 if any(trend.undamped(*_UNDAMPED) for trend in trends) else 0
             astray = astray + 1 if self._running_away(output) else 0

@@ -9,6 +9,7 @@ import numpy as np
 from hil.record import Column
 
 _HUNTING_COUNTS = 6.5
+_LONGEST_DEAD_TIME, _LONGEST_IN_DEVICE = 8192, 1024
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Trend:
     @property
     def within_counts(self) -> bool:
         return bool(np.ptp(self.late) <= _HUNTING_COUNTS * self.count)
+
+    @property
+    def responded(self) -> bool:
+        """Whether it has moved by more than rounding does, and most of that is over."""
+        swing = np.ptp(self.values)
+        return bool(swing > max(_HUNTING_COUNTS * self.count, self.tolerance, 4 * np.ptp(self.late)))
 
     @property
     def slopes(self) -> Column:
@@ -72,3 +79,11 @@ def has_settled(command: Trend, output: Trend) -> bool:
     """An integrator behind a register's rounding hunts by a few counts for ever. That is settled too."""
     hunting = (output.within_counts or command.within_counts) and command.level and output.level
     return hunting or (command.quiet and output.quiet)
+
+
+def has_played_out(command: Trend, output: Trend) -> bool:
+    """After a step: stillness may be dead time, and a slow drift may be a mode that grows."""
+    ticks = len(output.values)
+    deaf = ticks > max(_LONGEST_IN_DEVICE, 8 * output.settling_ticks)
+    heard = ticks >= _LONGEST_DEAD_TIME or (output.responded and (command.responded or deaf))
+    return heard and not (command.creeping or output.creeping)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hil
-from tests.hil.loops import OWN
+from tests.hil.loops import OWN, Loop
 from tests.support import EXAMPLES
 from tests.targets.bench_device import VENDOR, VendorPI, on_pty, on_socket
 
@@ -48,6 +48,25 @@ def test_over_rtu_it_touches_only_the_registers_that_the_map_names():
         (100, 1),
         (101, 1),
     }
+
+
+def test_coarse_registers_and_a_long_dead_time_do_not_bend_the_margins():
+    class Coarse(VendorPI):
+        def step(self):
+            self.holding[2] = self.holding[2] * 10 & 0xFFFF
+            super().step()
+            self.holding[10] = round(10 * self.valve) & 0xFFFF
+
+    tenths = {"type": "int16", "scale": 0.1}
+    registers = {
+        f"target.registers.{name}": tenths | {"address": at} for name, at in (("temperature", 2), ("valve", 10))
+    }
+    with on_socket(Coarse(gain=0.05)) as url:
+        result = hil.run(VENDOR, target=url, overrides=registers | {"plant.delay": "200 s"})
+    gain_db, phase_deg, delay_s = Loop(([1.5], [400, 50, 1]), ([2, 0.05], [40, 0]), 2.0, 100).margins()
+    assert result.metrics[NAMES[0]] == pytest.approx(gain_db, abs=0.1)
+    assert result.metrics[NAMES[1]] == pytest.approx(phase_deg, abs=0.5)
+    assert result.metrics[NAMES[2]] == pytest.approx(delay_s, rel=0.02)
 
 
 def test_a_limit_inside_the_device_does_not_bend_the_margins():
