@@ -21,6 +21,8 @@ from plant_sim.plant import ParameterError
 
 _SMALL = 0.1
 """Of a large step."""
+_NO_EFFECT = 1e-5
+"""In Kappa, after a large step."""
 _RESIDENCES, _FEWEST_SAMPLES = 50, 400
 _HOLDS = (0.1, 1.3)
 """The shortest and longest step, in residence times."""
@@ -85,6 +87,9 @@ def run_experiment(experiment: Experiment, seed: int = 0) -> Findings:
         found = identify(small, experiment.response(small), experiment.sample_time_s, names, [KAPPA], max_delay=longest)
     except DataError as error:
         raise ParameterError("model", f"cannot be identified from steps in {', '.join(names)}: {error}") from error
+    for name, gain in zip(names, np.ravel(found.model.system.dcgain()), strict=True):
+        if abs(gain) * experiment.steps[name] < _NO_EFFECT:
+            raise ParameterError("model", f"cannot be identified: {name} has no lasting effect on Kappa")
     linear = Identified(found.model, np.zeros(len(names)), np.zeros(1))
     unseen = np.array([experiment.response(large), free_run(linear, large)[:, 0]])
     curvatures = {name: _curvature(experiment, linear, i, random) for i, name in enumerate(names) if i}

@@ -75,7 +75,10 @@ class DigesterPlant:
         return [kappa[-1], pulp, residual, *kappa, *temperature, *drawn]
 
     def step(self, inputs: Sequence[float]) -> None:
-        self._cells.feed(inputs)
+        try:
+            self._cells.feed(inputs)
+        except ParameterError as error:
+            raise ParameterError("plant", f"during the run, its input {error.name} {error.cause}") from error
         self._cells.advance(self._minutes)
 
     def profile(self) -> Profile:
