@@ -127,7 +127,8 @@ def _scipy(inputs: list[dict[str, float]], method: str, tolerance: float) -> Flo
     """The implicit methods are told that a cell depends only on its neighbours."""
     peer, kappa = NumpyDigester(DigesterPlant(Digester(), OPERATING_POINT, SAMPLE_S), OPERATING_POINT), []
     neighbours = sparse.kron(sparse.diags([1.0] * 3, [-1, 0, 1], (peer.digester.cells,) * 2), np.ones((19, 19)))
-    hints = {"LSODA": {"lband": 19, "uband": 19}} | dict.fromkeys(("BDF", "Radau"), {"jac_sparsity": neighbours})
+    pattern = {"jac_sparsity": neighbours}
+    hints = {"LSODA": {"lband": 19, "uband": 19}, "BDF": pattern, "Radau": pattern}
     for row in inputs:
         peer.step(row, SAMPLE_S / 60, method=method, rtol=tolerance, atol=tolerance, **hints.get(method, {}))
         kappa.append(peer.kappa)
@@ -138,7 +139,7 @@ def _against_scipy() -> Row:
     """Each method gets the loosest tolerance at which its Kappa is as accurate as ours."""
     inputs = swing(DAY // 2)
     exact = _scipy(inputs, "DOP853", 1e-10)
-    error, times = np.abs(_ours(inputs) - exact).max(), dict[str, float]()
+    error, times = np.abs(_ours(inputs) - exact).max(), dict[tuple[str, float], float]()
     for method in _METHODS:
         for tolerance in _TOLERANCES:
             started = time.perf_counter()
@@ -146,15 +147,12 @@ def _against_scipy() -> Row:
                 accurate = np.abs(_scipy(inputs, method, tolerance) - exact).max() <= error
             took = time.perf_counter() - started
             if accurate:
-                times[f"{method} at {tolerance:g}"] = took
-                best = min(times.values())
-                if took < 2 * best:
-                    times[f"{method} at {tolerance:g}"] = best_time(lambda m=method, t=tolerance: _scipy(inputs, m, t))
-            if accurate or took > 5 * min(times.values(), default=np.inf):
+                times[method, tolerance] = took
+            if accurate or took > 3 * min(times.values(), default=np.inf):
                 break
-    best = min(times, key=times.__getitem__)
-    ratio = times[best] / best_time(lambda: _ours(inputs), 10)
-    measured = f"{ratio:.1f}× {best}, both within {error:.1g} Kappa"
+    method, tolerance = min(times, key=times.__getitem__)
+    ratio = best_time(lambda: _scipy(inputs, method, tolerance)) / best_time(lambda: _ours(inputs), 10)
+    measured = f"{ratio:.1f}× {method} at {tolerance:g}, both within {error:.1g} Kappa"
     return Row("Kappa truth against solve_ivp's best method", measured, "10× or more", ratio >= 10)
 
 

@@ -11,7 +11,7 @@ from firmware.design.mpc import Predictor
 from firmware.design.qp import Programme
 from firmware.design.reduction import response_sums
 from firmware.kernel.builder import KernelBuilder
-from firmware.kernel.expression import View
+from firmware.kernel.expression import Formula, View
 from firmware.laws.linear import Deviation, StableFilter
 from firmware.laws.qp import Solver, solver_for
 from firmware.laws.station import Channel, Station
@@ -21,14 +21,15 @@ _HEADROOM = 1.01
 
 @dataclass(frozen=True)
 class Disturbance:
-    """A measured input. The model is fed d + curvature·d², where d is the reading less its nominal value."""
+    """A measured input. The model is fed d + a·d² + b·d³ …, where d is the reading less its nominal value."""
 
     channel: Channel
-    curvature: float = 0.0
+    curvature: tuple[float, ...] = ()
+    """(a, b, …)."""
 
     @property
     def swing(self) -> float:
-        return self.channel.swing + abs(self.curvature) * self.channel.swing**2
+        return self.channel.swing + sum(abs(c) * self.channel.swing**n for n, c in enumerate(self.curvature, 2))
 
 
 class Mpc:
@@ -84,10 +85,11 @@ class Mpc:
         for disturbance, length in zip(self._disturbances, lengths[1:], strict=True):
             name, channel = disturbance.channel.name, disturbance.channel
             lines.append(_shifted_line(k, name, length, _HEADROOM * disturbance.swing))
-            value = station.values[name] - channel.nominal
-            if disturbance.curvature:
-                change = k.let(f"{name}_change", value, _HEADROOM * channel.swing)
-                value = change + k.let(f"{name}_squared", change * change) * disturbance.curvature
+            power = change = k.let(f"{name}_change", station.values[name] - channel.nominal, _HEADROOM * channel.swing)
+            value: Formula = change
+            for exponent, coefficient in enumerate(disturbance.curvature, 2):
+                power = k.let(f"{name}_power{exponent}", power * change)
+                value = value + power * coefficient
             k.assign(lines[-1][0], value)
         return lines
 

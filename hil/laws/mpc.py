@@ -25,6 +25,10 @@ LARGEST_MOVE = "mpc.largest_move"
 _MOST_SAMPLES = 1000
 
 
+def polynomial_text(curvature: tuple[float, ...]) -> str:
+    return "d" + "".join(f" {'−' if c < 0 else '+'} {abs(c):.3g} d^{n}" for n, c in enumerate(curvature, 2))
+
+
 class Settings(LawSection):
     horizon: Annotated[Count, Field(ge=1, le=_MOST_SAMPLES)] = 60
     control_horizon: Annotated[Count, Field(ge=1, le=12)] = 3
@@ -35,7 +39,8 @@ class Settings(LawSection):
     disturbances: Names | None = None
     """By default, the inputs that the plant has as measured."""
     feedforward: Flag = True
-    quadratic: Flag = True
+    nonlinear: Flag = True
+    """Whether the feedforward uses the plant's curvatures, where it has any."""
 
     @model_validator(mode="after")
     def _can_rest(self) -> Self:
@@ -66,12 +71,13 @@ class Settings(LawSection):
             raise KeyProblem("controller", f"a dead time is {max(delays):,} samples. The limit is {_MOST_SAMPLES:,}")
         tuning = Tuning(self.horizon, self.control_horizon, self.move_weight, self.bias_gain)
         predictor = design_predictor(model.system, delays, tuning)
-        fed = [Disturbance(channel(rig, name), self.quadratic * process.curvatures.get(name, 0.0)) for name in names]
+        curvatures = process.curvatures if self.nonlinear else {}
+        fed = [Disturbance(channel(rig, name), curvatures.get(name, ())) for name in names]
         signals = channel(rig, actuator), channel(rig, controlled), setpoint_channel(rig, controlled)
         mpc = Mpc(predictor, *signals, fed, self.move_range or (-math.inf, math.inf))
 
         def exhibits() -> list[Exhibit]:
-            terms = (d.channel.name + f", as d {d.curvature:+.4g} d²" * bool(d.curvature) for d in fed)
+            terms = (f"{d.channel.name}, as {polynomial_text(d.curvature)}" for d in fed)
             gap = f"{mpc.solver.worst_gap():.1g} {signals[0].unit}".strip()
             rows = (
                 ("Law", "model predictive control"),

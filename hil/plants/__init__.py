@@ -36,8 +36,8 @@ class Process:
     """The truth, where it is linear. Only for the model figures that stand beside measured ones."""
     profiles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Outputs that make one quantity along a length, and whose estimates are judged together."""
-    curvatures: Mapping[str, float] = field(default_factory=dict)
-    """For feedforward: a change d in one of these inputs acts as d + curvature·d² would in the design model."""
+    curvatures: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """(a, b, …) for feedforward: a change d in this input acts as d + a·d² + b·d³ … would in the design model."""
 
 
 def check_measured(measured: list[str], inputs: list[str], outputs: list[str]) -> None:

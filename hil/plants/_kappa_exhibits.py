@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hil.figures import Exhibit, Panel, Table
+from hil.laws.mpc import polynomial_text
 from hil.record import Record
 from hil.report.trends import label, plot_trend, stacked_axes
 from hil.rigfile.base import duration_text
@@ -53,12 +54,10 @@ def steady_exhibits(plant: DigesterPlant, chip_flow: float) -> list[Exhibit]:
 def model_exhibits(found: Findings) -> list[Exhibit]:
     model = found.linear.model
     rows = tuple(
-        (name, f"{gain:.4g}", duration_text(delay_s), f"{found.curvatures[name]:.4g}" if column else "")
-        for column, (name, gain, delay_s) in enumerate(
-            zip(model.inputs, np.ravel(model.system.dcgain()), model.delays_s, strict=True)
-        )
+        (name, f"{gain:.4g}", duration_text(delay_s), polynomial_text(found.curvatures.get(name, ())))
+        for name, gain, delay_s in zip(model.inputs, np.ravel(model.system.dcgain()), model.delays_s, strict=True)
     )
-    header = ("Input", "Kappa for each unit", "Dead time", "Quadratic term")
+    header = ("Input", "Kappa for each unit", "Dead time", "A change d acts as")
 
     def draw(figure: Figure) -> None:
         axes, days = figure.subplots(), np.arange(found.unseen.shape[1]) * model.system.dt / 86400

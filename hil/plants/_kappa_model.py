@@ -23,7 +23,7 @@ def findings(experiment: Experiment) -> Findings:
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         system = control.ss(stored["A"], stored["B"], stored["C"], 0, experiment.sample_time_s)
         model = LinearModel(system, names, (KAPPA,), tuple(stored["delays_s"].tolist()))
-        curvatures = dict(zip(names[1:], stored["curvatures"].tolist(), strict=True))
+        curvatures = dict(zip(names[1:], map(tuple, stored["curvatures"].tolist()), strict=True))
         return Findings(Identified(model, np.zeros(len(names)), np.zeros(1)), curvatures, stored["unseen"])
 
 

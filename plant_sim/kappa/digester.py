@@ -219,7 +219,8 @@ class Digester:
         needed = inputs["chip_flow"] * self.pore_filling(inputs["moisture"])
         if inputs["white_liquor"] + inputs["black_liquor"] <= needed:
             raise ParameterError(
-                "white_liquor", f"and black_liquor together must exceed the {needed:.3g} m³/min that fill the chips' pores"
+                "white_liquor",
+                f"and black_liquor together must exceed the {needed:.3g} m³/min that fill the chips' pores",
             )
 
     def _by_cell(self, values: list[float]) -> Floats:

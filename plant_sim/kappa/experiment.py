@@ -2,7 +2,7 @@
 
 Small steps give the linear model, since the digester's curvature would blur it. Large steps that
 the fit has not seen then score it. Last, each disturbance takes large steps while the actuator
-counters it, as a controller would: what is left of Kappa gives that disturbance's quadratic term.
+counters it, as a controller would: what is left of Kappa gives that disturbance's nonlinear terms.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ from plant_sim.plant import ParameterError
 
 _SMALL = 0.1
 """Of a large step."""
-_NO_EFFECT = 1e-5
-"""In Kappa, after a large step."""
+_NO_EFFECT = 1e-4
+"""Of the strongest input's effect. Less than this is lost in the error of the fit."""
 _RESIDENCES, _FEWEST_SAMPLES = 50, 400
 _HOLDS = (0.1, 1.3)
 """The shortest and longest step, in residence times."""
@@ -62,15 +62,15 @@ class Experiment:
         for row in inputs.tolist():
             kappa.append(plant.read()[0])
             plant.step(row)
-        return np.array(kappa) - kappa[0]
+        return np.array([value - kappa[0] for value in kappa])
 
 
 @dataclass(frozen=True)
 class Findings:
     linear: Identified
     """Its operating point is that of the digester, so it takes changes and gives changes."""
-    curvatures: dict[str, float]
-    """A disturbance d, once countered, acts as d + curvature·d² would in the linear model."""
+    curvatures: dict[str, tuple[float, ...]]
+    """(a, b): a disturbance d, once countered, acts as d + a·d² + b·d³ would in the linear model."""
     unseen: Floats
     """Kappa's change under the steps that score the model: a row from the digester, and one from the model."""
 
@@ -87,8 +87,9 @@ def run_experiment(experiment: Experiment, seed: int = 0) -> Findings:
         found = identify(small, experiment.response(small), experiment.sample_time_s, names, [KAPPA], max_delay=longest)
     except DataError as error:
         raise ParameterError("model", f"cannot be identified from steps in {', '.join(names)}: {error}") from error
-    for name, gain in zip(names, np.ravel(found.model.system.dcgain()), strict=True):
-        if abs(gain) * experiment.steps[name] < _NO_EFFECT:
+    effects = np.abs(np.ravel(found.model.system.dcgain())) * list(experiment.steps.values())
+    for name, effect in zip(names, effects, strict=True):
+        if effect <= _NO_EFFECT * max(effects.max(), 1.0):
             raise ParameterError("model", f"cannot be identified: {name} has no lasting effect on Kappa")
     linear = Identified(found.model, np.zeros(len(names)), np.zeros(1))
     unseen = np.array([experiment.response(large), free_run(linear, large)[:, 0]])
@@ -96,13 +97,28 @@ def run_experiment(experiment: Experiment, seed: int = 0) -> Findings:
     return Findings(linear, curvatures, unseen)
 
 
-def _curvature(experiment: Experiment, linear: Identified, column: int, random: np.random.Generator) -> float:
+def _curvature(
+    experiment: Experiment, linear: Identified, column: int, random: np.random.Generator
+) -> tuple[float, ...]:
+    """In two passes, since the terms depend on how the disturbance is countered, which depends on the terms."""
     gains, lag = linear.model.system.dcgain()[0], linear.delays[column] - linear.delays[0]
-    steps, changes = experiment.random_steps(random)[:, column], np.zeros((experiment.samples, len(gains)))
-    for at, late, gain in ((0, max(lag, 0), -gains[column] / gains[0]), (column, max(-lag, 0), 1.0)):
-        changes[late:, at] = gain * steps[: len(steps) - late]
+    half, counter = experiment.random_steps(random)[: experiment.samples // 2, column], -gains[column] / gains[0]
+    # The same steps again, upside down, so that no even effect is taken for an odd one.
+    steps = np.concatenate([half, -half])
     # A strong disturbance is stepped only as far as the actuator can counter it.
-    changes /= max(np.abs(changes[:, 0]).max() / (2 * next(iter(experiment.steps.values()))), 1.0)
-    left = experiment.response(changes) - free_run(linear, changes)[:, 0]
-    effect = free_run(linear, changes**2 * np.eye(len(gains))[column])[:, 0]
-    return float(effect @ left / (effect @ effect))
+    steps /= max(np.abs(counter * steps).max() / (2 * next(iter(experiment.steps.values()))), 1.0)
+
+    def as_input(at: int, values: Floats) -> Floats:
+        """Of the two inputs, the quicker one waits for the other."""
+        changes, wait = np.zeros((len(values), len(gains))), max(-lag if at else lag, 0)
+        changes[wait:, at] = values[: len(values) - wait]
+        return changes
+
+    powers = np.array([steps**2, steps**3])
+    effects = np.hstack([free_run(linear, as_input(column, power)) for power in powers])
+    terms: Floats = np.zeros(len(powers))
+    for _ in range(2):
+        changes = as_input(0, counter * (steps + terms @ powers)) + as_input(column, steps)
+        left = experiment.response(changes) - free_run(linear, changes)[:, 0]
+        terms = np.asarray(np.linalg.lstsq(effects, left)[0], float)
+    return tuple(terms.tolist())

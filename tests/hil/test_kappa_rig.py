@@ -50,8 +50,8 @@ def test_the_error_is_within_the_papers_figure(overrides):
     assert run(overrides, seed=3).metrics[ERROR] <= 0.127
 
 
-@pytest.mark.parametrize("key", ["feedforward", "quadratic"])
-def test_it_fails_without_feedforward_or_its_quadratic_term(key):
+@pytest.mark.parametrize("key", ["feedforward", "nonlinear"])
+def test_it_fails_without_feedforward_or_its_nonlinear_terms(key):
     result = run({f"controller.{key}": False})
     assert result.verdict == "fail"
     assert result.metrics[ERROR] > 0.25
@@ -69,7 +69,7 @@ def test_the_target_solves_the_programme_while_the_limits_act():
             model.step(unit)
             response[tick] = model.read()[0]
     lignin, heater = trace["lignin_measured"] - 28, trace["lower_heater"] - 160
-    inputs = np.column_stack([heater, lignin + process.curvatures["lignin"] * lignin**2])
+    inputs = np.column_stack([heater, np.polyval([*process.curvatures["lignin"][::-1], 1, 0], lignin)])
     readings, setpoints = trace["kappa_measured"] - 83.36, trace["setpoint"] - 83.36
     best, limited = replay(steps, inputs, readings, setpoints, rig.controller, (-10, 10))
     assert limited.mean() > 0.5
@@ -105,9 +105,9 @@ def test_a_second_digester_is_identified_and_controlled():
     plant["heaters"] = [{"name": "lower_heater", "from_cell": 6, "to_cell": 4, "flow": 8}]
     overrides = {"plant": plant, "model": {}, "signals.upper_heater": None, "signals.wash_heater": None}
     overrides |= {"scenario.inputs": {}, "scenario.duration": "5 d", "signals.kappa.noise": 0}
-    trace = run(overrides | {"signals.kappa.nominal": 60}).trace
-    assert abs(trace["kappa"][0] - 60) > 2
-    assert trace["wash_kappa"][-1] == pytest.approx(60, abs=0.05)
+    trace = run(overrides | {"signals.kappa.nominal": 85}).trace
+    assert abs(trace["kappa"][0] - 85) > 2
+    assert trace["wash_kappa"][-1] == pytest.approx(85, abs=0.05)
 
 
 def test_the_compared_pid_keeps_its_peak_sensitivity_within_two():

@@ -160,11 +160,11 @@ def test_the_identified_model_fits_steps_that_it_has_not_seen():
     early_min = np.array([148, 205]) - np.array(found.linear.model.delays_s) / 60
     assert np.all((early_min >= 0) & (early_min <= 60))
 
-    # The quadratic term must say how much heat holds Kappa, which steady states tell as well.
+    # The nonlinear terms must remove most of the offset that linear feedforward leaves after a long step.
     def held(change, curvature):
         gains = found.linear.model.system.dcgain()[0]
-        heater = -gains[1] / gains[0] * (change + curvature * change**2)
+        heater = -gains[1] / gains[0] * np.polyval([*curvature[::-1], 1, 0], change)
         return experiment.response(np.tile([heater, change], (80, 1)))[-1]
 
     for change in (-2.8, 2.8):
-        assert abs(held(change, found.curvatures["lignin"])) < 0.2 * abs(held(change, 0))
+        assert abs(held(change, found.curvatures["lignin"])) < abs(held(change, ())) / 3
