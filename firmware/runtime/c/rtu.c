@@ -18,6 +18,11 @@ static uint16_t crc(const uint8_t *bytes, size_t length)
     return (uint16_t)value;
 }
 
+static bool is_ours(const uint8_t *frame)
+{
+    return frame[0] == RTU_UNIT || frame[0] == BROADCAST;
+}
+
 static bool is_whole(const uint8_t *frame, size_t length)
 {
     return length >= 4 && length == 3 + modbus_request_length(frame + 1, length - 1);
@@ -26,14 +31,14 @@ static bool is_whole(const uint8_t *frame, size_t length)
 /* The start of a request. Its CRC proves nothing: a frame that ends in 0 also checks without that byte. */
 static bool is_unfinished(const uint8_t *frame, size_t length)
 {
-    return (frame[0] == RTU_UNIT || frame[0] == BROADCAST) && length < 3 + modbus_request_length(frame + 1, length - 1);
+    return is_ours(frame) && length < 3 + modbus_request_length(frame + 1, length - 1);
 }
 
 static size_t serve(rtu_server *server, const uint8_t *frame, size_t length)
 {
     server->length = 0;
     /* A frame with the top bit of its function set is a reply: ours, on a line that echoes. */
-    if ((frame[0] != RTU_UNIT && frame[0] != BROADCAST) || frame[1] >= 0x80) {
+    if (!is_ours(frame) || frame[1] >= 0x80) {
         return 0;
     }
     const size_t size = 1 + modbus_serve(frame + 1, length - 3, server->reply + 1);
@@ -60,15 +65,18 @@ size_t rtu_receive(rtu_server *server, uint8_t byte)
 
 size_t rtu_pause(rtu_server *server)
 {
-    /* Behind what may be the start of a request, only a known function at its exact length is believed. */
-    bool within_request = false;
-    for (size_t length = server->length; length >= 4; --length) {
-        const uint8_t *frame = server->heard + server->length - length;
-        within_request = within_request || is_unfinished(frame, length);
-        const bool exact = (frame[0] == RTU_UNIT || frame[0] == BROADCAST) && is_whole(frame, length);
-        const bool likely = exact || (!within_request && (length == server->length || frame[0] == RTU_UNIT));
-        if (likely && length <= RTU_MAX_FRAME && crc(frame, length) == 0) {
-            return serve(server, frame, length);
+    const uint8_t *end = server->heard + server->length;
+    const size_t longest = server->length < RTU_MAX_FRAME ? server->length : RTU_MAX_FRAME;
+    /* A known function at its exact length is the best evidence, so it is sought first. */
+    for (size_t length = longest; length >= 4; --length) {
+        if (is_ours(end - length) && is_whole(end - length, length) && crc(end - length, length) == 0) {
+            return serve(server, end - length, length);
+        }
+    }
+    /* Then a request to refuse, or another unit's frame to drop, unless a request may still be coming. */
+    for (size_t length = longest; length >= 4 && !is_unfinished(end - length, length); --length) {
+        if ((length == server->length || *(end - length) == RTU_UNIT) && crc(end - length, length) == 0) {
+            return serve(server, end - length, length);
         }
     }
     return 0;
