@@ -84,7 +84,8 @@ def load(loader: Loader, build: Build) -> None:
         command += [f"--uid={loader.probe}"] if loader.probe else []
     else:
         probe = os.path.abspath(loader.probe) if loader.probe and os.path.exists(loader.probe) else loader.probe
-        command = [*tool, "connect", probe or "auto", "resume", "cp", *names, ":", "+", "reset"]
+        copies = [word for name in names for word in ("cp", name, f":{name}", "+")]
+        command = [*tool, "connect", probe or "auto", "resume", *copies, "reset"]
     with folder_of(files) as folder:
         run_tool(loader.tool, command, folder, _LOAD_S)
 
