@@ -1,0 +1,20 @@
+"""The digester run on every target that this computer has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from benchmarks import Row, hil_cost
+from targets.kinds import all_kinds
+
+_LIMIT_S = 60
+
+
+def rows() -> Iterator[Row]:
+    for name, kind in all_kinds().items():
+        what, goal = f"hil run digester --target {name}", f"at most {_LIMIT_S} s"
+        if missing := kind.missing():
+            yield Row(what, f"not measured: {missing}", goal, False)
+            continue
+        seconds = hil_cost("run", "digester", "--target", name).seconds
+        yield Row(what, f"{seconds:.1f} s", goal, seconds <= _LIMIT_S)

@@ -1,0 +1,136 @@
+"""The Cortex-M images, on our emulator and on QEMU."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from firmware.errors import DesignError
+from firmware.kernel.builder import KernelBuilder
+from firmware.kernel.evaluate import IntegerEvaluator
+from firmware.kernel.program import WORD_MAX, WORD_MIN
+from firmware.runtime import sources
+from targets import cortex_m
+from targets.emulator import board
+from targets.errors import TargetError
+from targets.kinds import find_kind
+from targets.launch import Options, launch
+from targets.link.client import LinkSettings
+from tests.firmware.random_kernels import extreme_inputs, random_kernel
+from tests.support import ROOT, lack, need
+from tests.targets.counting_law import counting_kernel
+
+CHIPS = ["stm32f4", "nrf51"]
+PATIENT = LinkSettings(timeout_s=2, retries=10, boot_s=30)
+
+
+def instructions_if_exact(target, seed, image=None):
+    """Holds a random kernel to the reference, and gives the instructions of each step."""
+    kernel = random_kernel(seed)
+    words = np.clip(extreme_inputs(kernel, seed, 40), WORD_MIN, WORD_MAX)
+    with launch(target, kernel, Options(PATIENT, image=image)) as (device, provenance):
+        answers = [device.exchange(row * [port.resolution for port in kernel.inputs]) for row in words]
+    outputs, saturations = IntegerEvaluator(kernel).run(words)
+    scales = [port.resolution for port in kernel.outputs]
+    np.testing.assert_array_equal([answer.outputs for answer in answers], outputs * scales)
+    assert [answer.saturations for answer in answers] == saturations.tolist()
+    return np.array([answer.step_ticks for answer in answers]) * provenance.instructions_per_tick
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_the_tightest_stack_that_the_compiler_allows_is_enough(chip, seed, monkeypatch):
+    monkeypatch.setattr(cortex_m, "frame_estimate", lambda _: 256)
+    assert instructions_if_exact(chip, seed).min() > 0
+
+
+def test_a_stack_overflow_stops_the_emulator_and_is_reported(monkeypatch):
+    monkeypatch.setattr(sources, "_CALL_BYTES", -200)
+    crash = pytest.raises(TargetError, match=r"the firmware crashed at .*UNMAPPED")
+    with crash, launch("nrf51", counting_kernel(), Options(PATIENT)) as (device, _):
+        device.exchange([0, 1])
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+def test_qemu_gives_the_same_answers_in_as_many_instructions(chip):
+    need("qemu-system-arm")
+    ours, theirs = instructions_if_exact(chip, 3), instructions_if_exact(f"qemu:{chip}", 3)
+    np.testing.assert_allclose(ours, theirs, atol=8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chip", CHIPS)
+def test_the_makefile_builds_an_exact_image_and_refuses_a_stack_too_small(chip, tmp_path):
+    need("arm-none-eabi-gcc", "gcc-arm-none-eabi")
+    for name, content in find_kind(chip).build(random_kernel(3)).files.items():
+        (tmp_path / name).write_bytes(content)
+    cramped = subprocess.run([need("make"), "FRAME_BYTES=128"], cwd=tmp_path, capture_output=True, text=True)
+    assert cramped.returncode != 0
+    assert "stack usage is" in cramped.stderr
+    assert subprocess.run(["make"], cwd=tmp_path, capture_output=True, text=True, check=True).stderr == ""
+    assert instructions_if_exact(chip, 3, (tmp_path / "firmware-gcc.elf").read_bytes()).min() > 0
+
+
+def test_a_law_too_large_for_the_ram_is_refused():
+    k = KernelBuilder("large")
+    line = k.state("line", np.zeros(4100), 1.0)
+    k.assign(line[:-1], line[1:])
+    k.assign(line[-1], k.input("hold", 1.0))
+    k.output("late", line[0])
+    with pytest.raises(DesignError, match=r"too large for the nrf51: it needs 1\d\d\d more bytes of RAM"):
+        find_kind("nrf51").build(k.build())
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("target", ["nrf51", "qemu:nrf51"])
+def test_no_emulator_outlives_a_rig_that_is_killed(target):
+    if missing := find_kind(target).missing():
+        lack(missing)
+    script = (
+        "import sys; from targets.launch import *; from tests.targets.counting_law import *\n"
+        f"with launch({target!r}, counting_kernel(), Options(LinkSettings(boot_s=30))):\n"
+        "    print(flush=True); sys.stdin.read()"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as rig:
+        assert rig.stdout.readline()
+        started = psutil.Process(rig.pid).children(recursive=True)
+        assert any(map(is_alive, started))
+        rig.kill()
+    deadline = time.monotonic() + 20
+    while any(map(is_alive, started)):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+def test_an_idle_emulator_leaves_the_processor_alone(chip):
+    others = set(psutil.Process().children())
+    with launch(chip, counting_kernel(), Options(PATIENT)):
+        (emulator,) = set(psutil.Process().children()) - others
+        before = sum(emulator.cpu_times()[:2])
+        time.sleep(0.5)
+        assert sum(emulator.cpu_times()[:2]) - before < 0.2
+
+
+def test_the_emulators_clock_soon_runs_again_after_work_that_outran_the_wall_clock():
+    terminal, port = os.openpty()
+    with open(terminal, "rb", 0), open(port, "rb", 0):
+        wired = board.Board(terminal, lambda: 60 * 16_000_000)
+        for _ in range(2):
+            wired.has_byte()
+        before = wired.ticks()
+        time.sleep(0.2)
+        wired.has_byte()
+        assert wired.ticks() - before > 0.09 * 16_000_000
