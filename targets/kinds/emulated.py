@@ -24,11 +24,17 @@ def kinds() -> list[Kind]:
             f"The {chip.cpu.title()} image for a {chip.board}, on the embedded emulator; Modbus RTU",
             partial(build_image, chip),
             partial(_start, chip),
-            lambda: lacking("ziglang", "unicorn"),
+            partial(_missing, chip),
             image=ELF,
         )
         for chip in chips().values()
     ]
+
+
+def _missing(chip: Chip) -> str:
+    if _COUNTER.with_name(f"{chip.name}.py").exists():
+        return lacking("ziglang", "unicorn")
+    return f"the emulator has no model of the {chip.name}. Write targets/emulator/{chip.name}.py, or use a board"
 
 
 @contextmanager

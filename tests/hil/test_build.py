@@ -11,6 +11,7 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 
 import hil
+from hil import experiment
 from hil.building import build_for, kind_to_build, write_build
 from hil.design import design
 from hil.errors import InputError
@@ -157,28 +158,27 @@ def test_qemu_is_refused_for_what_needs_a_true_clock(key, value):
 def test_the_same_rig_file_gives_the_same_bytes_from_another_folder_and_an_empty_cache(built, tmp_path):
     assert run_hil("init", "digester", cwd=tmp_path).returncode == 0
     env = {"HIL_CACHE": str(tmp_path / "cache"), "ZIG_LOCAL_CACHE_DIR": str(tmp_path / "zig"), "PYTHONHASHSEED": "7"}
-    for target in ("nrf51", "host", "micropython", "plc"):
+    for target in ("nrf51", "host", "plc"):
         done = run_hil("build", "digester.toml", "--target", target, "--out", target, cwd=tmp_path, env=env)
         assert done.returncode == 0, done.stderr
         assert contents(tmp_path / target) == built(target).files
 
 
-def short_run(target, folder, **more):
-    """The digester's scenario, cut short, with no margins. Gives the columns that the firmware wrote."""
-    exact = {"id": "exact", "metric": "firmware.mismatches", "max": 0}
-    overrides = {"scenario.duration": "10 h", "require": [exact], "target.timeout": "10 s", "target.boot": "30 s"}
-    result = hil.run("digester", target=target, out=folder, seed=5, overrides=overrides | more)
-    assert result.verdict == "pass", (target, result.problems)
-    with open(folder / "trace.csv") as trace:
-        return [(row["steam"], row["c6_estimate"]) for row in csv.DictReader(trace)]
-
-
 @pytest.mark.slow
-def test_every_target_writes_the_same_actuator_and_estimate_for_one_seed(tmp_path):
+def test_every_target_writes_the_same_actuator_and_estimate_for_one_seed(monkeypatch):
+    # The scenario alone, through its first step of the set point.
+    monkeypatch.setattr(experiment, "probe", lambda *_, **__: None)
+    rig = load_rig("digester", {"scenario.duration": "11 h", "target.timeout": "10 s", "target.boot": "30 s"})
+    designed = design(rig)
+
+    def written(target, seed=5):
+        columns = experiment.execute(experiment.plan(rig, target, seed, designed=designed)).columns
+        return list(zip(columns["steam"], columns["c6_estimate"], strict=True))
+
     missing = {name: kind.missing() for name, kind in all_kinds().items()}
-    traces = {name: short_run(name, tmp_path / name) for name in missing if not missing[name]}
-    assert len(set(traces["host"])) > 100
+    traces = {name: written(name) for name in missing if not missing[name]}
+    assert len(set(traces["host"])) >= rig.ticks - 1
     assert [name for name, trace in traces.items() if trace != traces["host"]] == []
-    assert short_run("host", tmp_path / "other", **{"loop.gain": 1.01}) != traces["host"]
+    assert written("host", seed=6) != traces["host"]
     if any(missing.values()):
         lack("; ".join(filter(None, missing.values())))

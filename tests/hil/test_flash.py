@@ -52,20 +52,29 @@ def board_with_a_drive(name, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chip", ["stm32f4", "nrf51"])
-def test_a_board_is_flashed_through_its_drive_then_tested_and_refused_for_another_rig(chip, tmp_path):
+def test_a_board_is_flashed_through_its_drive_then_tested_and_refused_for_another_rig(tmp_path):
     patience = {"target.timeout": "3 s", "target.boot": "40 s"}
     exact = {"id": "exact", "metric": "firmware.mismatches", "max": 0}
     brief = patience | {"scenario.duration": "1 h", "require": [exact]}
-    with board_with_a_drive(chip, tmp_path) as (drive, port):
+    with board_with_a_drive("nrf51", tmp_path) as (drive, port):
         options = ["--drive", drive, "--port", port, *(f"--set={key}={value}" for key, value in patience.items())]
-        done = run_hil("flash", "digester", "--target", chip, *options, cwd=tmp_path)
+        done = run_hil("flash", "digester", "--target", "nrf51", *options, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         assert re.search("runs firmware [0-9a-f]{16}, which is this rig's", done.stdout)
         assert hil.run("digester", target=f"rtu:{port}", overrides=brief).verdict == "pass"
         other = hil.run("digester", target=f"rtu:{port}", overrides=brief | {"signals.steam.range": [-19, 19]})
     assert other.verdict == "error"
     assert "runs another image" in other.problems[0]
+
+
+@pytest.mark.slow
+def test_a_nucleo_boots_the_bin_that_is_copied_to_its_drive(tmp_path):
+    kernel = counting_kernel()
+    build = find_kind("stm32f4").build(kernel)
+    with board_with_a_drive("stm32f4", tmp_path) as (drive, port):
+        flashing.load(flashing.choose_loader("stm32f4", drive, None), build)
+        flashing.confirm(f"rtu:{port}", identity(kernel), PATIENT)
+    assert [path.name for path in drive.iterdir()] == ["firmware.bin"]
 
 
 def test_a_board_that_kept_its_old_image_is_not_confirmed():
