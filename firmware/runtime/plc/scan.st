@@ -12,6 +12,7 @@ IF NOT started OR reg_command / HIGH = COMMAND_RESET THEN
     done := 0;
     steps := 0;
     saturations := 0;
+    reg_done_steps := 0;
     reg_request := 0;
     reg_command := 0;
 END_IF;
