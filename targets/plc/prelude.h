@@ -18,8 +18,13 @@ static inline LINT std_MIN(LINT a, LINT b) { return a < b ? a : b; }
 static inline LINT std_MAX(LINT a, LINT b) { return a > b ? a : b; }
 static inline LINT std_SEL(BOOL g, LINT in0, LINT in1) { return g ? in1 : in0; }
 
-/* Where the limits cross, this is what matiec gives. */
-static inline LINT std_LIMIT(LINT low, LINT in, LINT high) { return in > low ? std_MIN(in, high) : low; }
+/* Where the limits cross, this is what matiec gives. The call to std_MIN must stay outside the
+ * conditional: inside it, clang 22 at -O2 drops the lower limit. */
+static inline LINT std_LIMIT(LINT low, LINT in, LINT high)
+{
+    const LINT capped = std_MIN(in, high);
+    return in > low ? capped : low;
+}
 
 static __attribute__((noreturn)) void stop(int line, const char *cause)
 {

@@ -98,6 +98,13 @@ def test_only_a_new_count_takes_a_step(plc):
     assert seen(plc) == (1, 2, 0, -105)
 
 
+def test_a_word_saturates_at_both_ends(plc):
+    for count, (hold, expected) in enumerate([(-(2**31), -(2**29)), (2**31 - 1, 2**29 - 1)], 1):
+        plc.memory[HOLD] = hold
+        ask(plc, count, 0)
+        assert plc.memory[[HELD, SATURATIONS]].tolist() == [expected, count]
+
+
 def test_a_reset_restores_the_state_clears_the_results_and_then_itself(plc):
     ask(plc, 1, 2**30)
     assert plc.memory[SATURATIONS] == 2
