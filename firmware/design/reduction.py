@@ -14,7 +14,7 @@ MARGINAL = 1 - 1e-6
 """A pole at least this far out is treated as an integrator, or as unstable."""
 _NEGLIGIBLE_STATE = 1e-7
 _WORST_COUPLING = 30.0
-"""The most of one block's states that splitting may add to another's. Round-off grows by about as much."""
+"""The most of a small block's states that splitting may add to another's. Round-off grows by about as much."""
 
 
 def split_marginal(system: control.StateSpace) -> tuple[control.StateSpace, control.StateSpace]:
@@ -90,7 +90,8 @@ def sparse_form(A: Floats, B: Floats, C: Floats) -> tuple[Floats, Floats, Floats
             break
         block, rest = slice(start, end), slice(end, None)
         X, scale, _ = lapack.dtrsyl(A[block, block], A[rest, rest], -A[block, rest], isgn=-1)
-        if np.abs(X).max() <= _WORST_COUPLING * scale:
+        # A block's cost grows with the square of its size, and so does what is worth bearing to end it.
+        if np.abs(X).max() <= _WORST_COUPLING * max(1, (end - start) ** 2 / 6) * scale:
             basis[:, rest] += basis[:, block] @ X / scale
             A[block, rest], start = 0.0, end
         else:
