@@ -155,7 +155,7 @@ def _factors(roots: Roots) -> list[NDArray[np.float64]]:
     is_real = np.abs(roots.imag) <= 1e-12 * np.abs(roots)
     real = sorted(roots[is_real].real, key=abs)
     pairs = [[root, root.conjugate()] for root in roots[~is_real & (roots.imag > 0)]]
-    return [np.poly(group).real for group in (*pairs, *(real[i : i + 2] for i in range(0, len(real), 2)))]
+    return [np.poly(group).real.astype(float) for group in (*pairs, *(real[i : i + 2] for i in range(0, len(real), 2)))]
 
 
 def _log_size(factor: NDArray[np.float64]) -> float:

@@ -44,14 +44,16 @@ def fit_linear(
         if (count := np.isfinite(y[split:]).sum(axis=0).min()) < _FEWEST_SCORED:
             raise DataError(f"its last third has {count} samples to score on, and {_FEWEST_SCORED} are needed")
         run = free_run(found, u, lead_in=y[:split])
+        run[: max(found.delays)] = np.nan
         result = scored(log, inputs, outputs, run.T, fit_pct(y[split:], run[split:]), min_fit_pct)
         error = error_model(found.model, u.T, y[:, 0] - run[:, 0]) if result.passed else None
     except DataError as problem:
         return Findings(refused(log, str(problem), min_fit_pct), (log.summary,))
 
+    trained = slice(max(found.delays), split)
     gains = np.reshape(found.model.system.dcgain(), (len(outputs), len(inputs)))
     metrics = result.metrics | {
-        "identify.training_fit_pct": float(fit_pct(y[:split], run[:split]).min()),
+        "identify.training_fit_pct": float(fit_pct(y[trained], run[trained]).min()),
         "identify.order": found.model.system.nstates,
     }
     for name, delay_s, row in zip(inputs, found.model.delays_s, gains.T, strict=True):

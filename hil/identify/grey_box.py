@@ -33,6 +33,9 @@ from plant_sim.linear import sample
 
 Box = dict[str, tuple[Any, Any]]
 
+_HOPELESS = 100.0
+"""An estimate whose interval is this many times the value that it started from is no use in a rig file."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -63,7 +66,9 @@ def fit_plant(rig: Rig, path: Path, reading: Reading, request: Request) -> Findi
         metrics |= {f"identify.{key}": values[key], f"identify.{key}.low": low, f"identify.{key}.high": high}
     vague = estimate.undetermined(np.abs(plant.start(keys)))
     metrics["identify.undetermined"] = len(vague)
-    (notes if np.isfinite(estimate.half_widths).all() else problems).extend(_doubts(keys, vague))
+    limits = np.where(plant.start(keys), _HOPELESS * np.abs(plant.start(keys)), np.inf)
+    hopeless = any(estimate.half_widths[one] >= limits[one] for one, _ in vague)
+    (problems if hopeless else notes).extend(_doubts(keys, vague))
     if not estimate.converged:
         problems.append("the fit did not converge. Start nearer with --set, or fit fewer parameters")
     exhibits: list[Exhibit] = [_table(plant, keys, estimate, box)] if keys else []
@@ -113,7 +118,7 @@ def _doubts(keys: Sequence[str], vague: list[tuple[int, int | None]]) -> list[st
         f"The log cannot tell {names[pair[0]]} and {names[pair[1]]} apart: one makes up for the other. "
         "Fit only one of them, or log another output."
         if len(pair) > 1
-        else f"The log does not determine {names[pair[0]]}: its interval is wider than its value."
+        else f"The log does not determine {names[pair[0]]}: its interval is as wide as its value."
         for pair in pairs
     ]
 

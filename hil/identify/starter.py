@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from firmware.errors import DesignError
-from hil.design import design, process_of
+from hil.design import process_of, write_kernel
 from hil.errors import InputError, KeyProblem
 from hil.identify.uncertainty import Uncertainty
 from hil.logs.log import Column, Log
@@ -36,7 +37,7 @@ _LONGEST_TICKS = 20_000
 
 
 def starter_rig(log: Log, found: Identified, bounds: Uncertainty, residual: Array) -> tuple[Document, list[str]]:
-    """(the document, what its user should know). The first input is the actuator, and the first output is controlled."""
+    """(the document, what its user should know). The loop is from the first input to the first output."""
     model, tick_s = found.model, log.sample_time_s
     system, gain = model.system, float(np.ravel(model.system.dcgain())[0])
     signals = {
@@ -96,12 +97,13 @@ def _holds(document: Document, log: Log) -> bool:
     rig = build_rig(Origin(str(log.path), log.path.parent, document))
     process = process_of(rig)
     try:
-        with np.errstate(all="ignore"):
-            loop = model_loop(rig, process, rig.laws[0].design(rig, process).feedback)
+        with warnings.catch_warnings(action="ignore"):
+            law = rig.laws[0].design(rig, process)
+            loop = model_loop(rig, process, law.feedback)
         figures = loop.figures if loop else {}
         if figures.get(ROBUST, math.inf) > _ROBUST or figures[GAIN] < _GAIN_DB or figures[PHASE] < _PHASE_DEG:
             return False
-        design(rig)
+        write_kernel(rig, process, (law,))
     except (DesignError, KeyProblem, InputError, np.linalg.LinAlgError):
         return False
     return True

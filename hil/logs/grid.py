@@ -57,7 +57,7 @@ def even_grid(time_s: Floats, values: Floats, held: Sequence[bool], lines: Float
                 notes.append(f"Time stamps were moved onto an even grid, by up to {duration_text(jitter_s)}.")
             return Grid(candidate, grid, rows - len(time_s), grid.shape[1] - len(index), tuple(notes))
     period = wanted_s or float(f"{spacing:.3g}")
-    at = np.arange(int(time_s[-1] / period + 1e-6) + 1) * period
+    at: Floats = np.arange(int(time_s[-1] / period + 1e-6) + 1, dtype=float) * period
     reach_s = max(period, 2 * spacing)
     grid = np.array(
         [_resampled(time_s, row, at, period, reach_s, step) for row, step in zip(values, held, strict=True)]
@@ -95,14 +95,11 @@ def _undo_clock_change(rows: Floats, notes: list[str]) -> None:
     """At the end of summer time a local clock goes back an hour, and then runs through that hour again."""
     steps = np.diff(rows[0])
     usual = np.median(steps) if len(steps) else 0.0
-    if 0 < usual < _HOUR_S / 2:
-        for row in np.flatnonzero(np.abs(steps + _HOUR_S - usual) < usual / 2):
-            if row and steps[row - 1] < 2 * usual and (steps[row + 1 :][:1] < 2 * usual).all():
-                if rows[0, row + 1] > rows[0, 0]:
-                    rows[0, row + 1 :] += _HOUR_S
-                    notes.append(
-                        f"The clock goes back an hour at line {rows[-1, row + 1]:.0f}: read as summer time's end."
-                    )
+    for row in np.flatnonzero(np.abs(steps + _HOUR_S - usual) < usual / 2) if usual < _HOUR_S / 2 else ():
+        # One stray row would be followed by a jump forward, and a second export would start before the first.
+        if (steps[max(row - 1, 0) : row + 2] < 2 * usual).all() and rows[0, row + 1] > rows[0, 0]:
+            rows[0, row + 1 :] += _HOUR_S
+            notes.append(f"The clock goes back an hour at line {rows[-1, row + 1]:.0f}: read as summer time's end.")
 
 
 def _round_periods(spacing: float) -> list[float]:

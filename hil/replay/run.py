@@ -22,6 +22,7 @@ from hil.report.logged import series_panel, whiteness_panel, write_findings
 from hil.result import Result
 from hil.rigfile.rig import Rig
 from targets.errors import TargetError
+from targets.link.wire import is_url
 
 
 def replay_log(
@@ -43,7 +44,9 @@ def replay_log(
     try:
         record = execute(planned, progress=progress)
     except TargetError as error:
-        return write_findings(folder, title, [played.log.summary], [], unmeasured(planned.rig, str(error)), details)
+        hint = f". The firmware for a replay is that of {folder / AS_RUN}" * is_url(planned.target)
+        failed = unmeasured(planned.rig, f"{error}{hint}")
+        return write_findings(folder, title, [played.log.summary], [], failed, details)
     result = judge_replay(rig, played, record, needs_white)
     lead = [played.log.summary, f"Tested, with no loop closed: {record.facts.target.description}"]
     exhibits = _exhibits(played, record, result) if result.trace else []

@@ -72,7 +72,7 @@ def judge_replay(whole: Rig, played: Playback, record: Record, needs_white: bool
         metrics[f"replay.{actuator}.rms"] = float(np.sqrt(np.nanmean(gap**2)))
         compared[f"replay.{actuator}.rms"] = actuator or ""
     for metric, name in compared.items():
-        if not any(check.metric.startswith(metric.removesuffix("rms")) for check in checks):
+        if not any(check.metric in (metric, metric.removesuffix("rms") + "nrmse") for check in checks):
             checks.append(_within_tolerance(played, name, metric, metrics[metric]))
 
     tests = whiteness_tests(played, record)

@@ -28,7 +28,7 @@ def first_guesses(u: Array, y: Array, longest: int) -> list[Guess]:
     plain = _guess(u, y, longest)
     if plain.memory < _DRIFT:
         return [plain]
-    whitened = _guess(*(rows[:, 1:] - plain.memory * rows[:, :-1] for rows in (u, y)), longest)
+    whitened = _guess(u[:, 1:] - plain.memory * u[:, :-1], y[:, 1:] - plain.memory * y[:, :-1], longest)
     return [plain] if whitened.delays == plain.delays else [plain, whitened]
 
 

@@ -6,7 +6,6 @@ The residual e = y − Ĝ·u is fitted as Δ·u + w by generalised least squares
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +69,9 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
     """
     u, residual = u[:, -_MOST_SAMPLES:], residual[-_MOST_SAMPLES:]
     system, samples, seen = model.system, len(residual), np.isfinite(residual)
+    # Until the dead times have emptied, the output follows inputs from before the log.
+    first = round(max(model.delays_s) / system.dt)
+    seen[:first] = False
     pieces = min(_MOST_PIECES, seen.sum() // (8 * len(u)))
     if pieces < _FEWEST_PIECES:
         raise DataError(f"{seen.sum()} samples are too few to bound the model's error")
@@ -87,7 +89,7 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
                 signal.oaconvolve(np.pad(s, ((0, 0), (1, 0))), row[None], axes=1)[:, :samples]
                 for s, row in zip(shapes, moves, strict=True)
             ),
-            strongest(np.vstack([free, *_early(model, samples)])),
+            strongest(np.pad(free, ((0, 0), (first, 0)))[:, :samples]),
             np.ones(samples),
         ]
     )[:, seen]
@@ -101,15 +103,6 @@ def strongest(rows: Array, least: float = 1e-8) -> Array:
     values, vectors = np.linalg.eigh(rows @ rows.T)
     kept = values > least * values.max()
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ rows)
-
-
-def _early(model: LinearModel, samples: int) -> Sequence[Array]:
-    """What the dead times still held from before the log shows until they have emptied, and then dies away."""
-    system, rows = model.system, []
-    free = free_responses(system.A, system.C[0], samples)
-    for delay in {round(delay_s / system.dt) for delay_s in model.delays_s} - {0}:
-        rows.append(np.pad(free, ((0, 0), (delay, 0)))[:, :samples])
-    return rows
 
 
 def _pieces(onset: int, longest: int, count: int) -> Array:

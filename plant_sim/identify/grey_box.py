@@ -35,7 +35,7 @@ class Estimate:
     converged: bool
 
     def undetermined(self, scales: Array) -> list[tuple[int, int | None]]:
-        """Each parameter whose interval is over half its size, and the other that can stand in for it, if one can."""
+        """Each parameter whose interval is as wide as itself, and any other that can stand in for it."""
         others = np.abs(self.correlation - np.eye(len(self.values)))
         vague = np.flatnonzero(self.half_widths > _VAGUE * np.maximum(np.abs(self.values), scales))
         return [(int(i), int(others[i].argmax()) if others[i].max() > _ENTANGLED else None) for i in vague]

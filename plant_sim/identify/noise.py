@@ -25,7 +25,7 @@ class Whiteness:
 
 
 def whiteness(residual: Array) -> Whiteness | None:
-    """Ljung and Box's test about zero, so that an offset counts as colour. NaNs are gaps. None if there is too little."""
+    """Ljung and Box's test about zero, so that an offset counts as colour. NaNs are gaps. None if too short."""
     seen = np.isfinite(residual)
     values, lags = np.where(seen, residual, 0.0), range(1, min(_LAGS, seen.sum() // 5) + 1)
     pairs = np.array([np.sum(seen[lag:] & seen[:-lag]) for lag in lags])

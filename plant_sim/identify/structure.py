@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from plant_sim.identify import moesp
+from plant_sim.identify import DataError, moesp
 from plant_sim.identify.dead_time import first_guesses, memory
 from plant_sim.identify.output_error import Array, Candidate, bridged, complete, delayed, polish
 
 MAX_ORDER = 8
 _HORIZON = 15
 _SAMPLES_A_PARAMETER = 10
+_DELAY_COST = 2
+"""In parameters."""
 _WORTH = 1e-3
 """A larger model must gain this share of the output's spread: a tenth of a point of fit."""
 _SECTION, _SECTION_SPANS = 4000, 20
@@ -39,23 +41,32 @@ def best_model(
     u: Array, y: Array, order: int | None, delays: tuple[int, ...] | None, max_delay: int | None, refine: bool
 ) -> Trial:
     """Whichever of `order` and `delays` is None is chosen. The model is fitted to all the data."""
-    whole = _Fitter(u, y, refine)
     if order and delays is not None:
-        return whole.fit(order, delays)
-    longest = min(whole.samples // 5 if max_delay is None else max_delay, whole.samples // 2)
-    guesses = first_guesses(u, whole.filled, longest)
+        return _Fitter(u, y, max(delays), refine).fit(order, delays)
+    samples = u.shape[1]
+    longest = min(samples // 5 if max_delay is None else max_delay, samples // 2)
+    guesses = first_guesses(u, bridged(y), longest)
     part = _liveliest(u, y, max(_SECTION, round(_SECTION_SPANS * min(guess.span for guess in guesses))))
-    fitter = _Fitter(u[:, part], y[:, part], refine)
+
+    def fitter(delay: int) -> _Fitter:
+        return _Fitter(u[:, part], y[:, part], delay, refine)
+
     if delays is None:
-        start = min((fitter.fit(order or 2, guess.delays) for guess in guesses), key=lambda trial: trial.cost).delays
-        best = fitter.latest(fitter.best_order(order, start, longest), longest)
+        first = fitter(max(max(guess.delays) for guess in guesses))
+        start = min((first.fit(order or 2, guess.delays) for guess in guesses), key=lambda trial: trial.cost).delays
+        search = fitter(min(round(1.2 * max(start)) + 2, longest))
+        best = search.best_order(order, start, longest)
+        if (needed := search.without_idle_delays(best).delays) != best.delays:
+            search = fitter(min(round(1.2 * max(needed)) + 2, longest))
+            best = search.best_order(order, needed, longest)
+        best = search.latest(best, longest)
     else:
-        best = fitter.best_order(order, delays, None)
-    return best if fitter.samples == whole.samples else whole.fit(best.order, best.delays, best.model)
+        best = fitter(max(delays)).best_order(order, delays, None)
+    return _Fitter(u, y, max(best.delays), refine).fit(best.order, best.delays, best.model)
 
 
 def _liveliest(u: Array, y: Array, length: int) -> slice:
-    """The stretch in which the stillest input moves the most while outputs are measured. All of it if one never does."""
+    """The stretch in which the stillest input moves most while outputs are measured, or all if none is fair."""
     if u.shape[1] < 1.5 * length:
         return slice(None)
     moves = np.cumsum(np.diff(u) ** 2 * np.isfinite(y[:, 1:]).all(axis=0), axis=1)
@@ -65,16 +76,20 @@ def _liveliest(u: Array, y: Array, length: int) -> slice:
 
 
 class _Fitter:
-    def __init__(self, u: Array, y: Array, refine: bool) -> None:
-        self.u, self.y, self.refine = u, y, refine
-        self.filled, self.samples = bridged(y), u.shape[1]
-        self.measured = np.isfinite(y).sum()
+    """The first `skipped` outputs are not fitted: through the dead times, they follow inputs from before the data."""
+
+    def __init__(self, u: Array, y: Array, skipped: int, refine: bool) -> None:
+        if np.isfinite(y[:, skipped:]).sum(axis=1).min() < samples_needed(1, len(u), len(y)) / 2:
+            raise DataError(f"too few outputs were measured after the first {skipped} samples, which are dead time")
+        self.u, self.y, self.skipped, self.refine = u, y[:, skipped:], skipped, refine
+        self.filled, self.samples = bridged(self.y), self.y.shape[1]
+        self.measured = np.isfinite(self.y).sum()
         # Free parameters a state: a pole, an initial value, and its gains less one for its scale.
         self.size = len(u) + len(y) + 1
 
     def fit(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> Trial:
         """From MOESP's dynamics or from those of `near`, whichever start fits better."""
-        u = delayed(self.u, delays)
+        u = self._felt(delays)
         room = self.samples // (4 * (len(u) + len(self.y)) + 2)
         directions = moesp.observability(u, self.filled, max(order + 1, min(_HORIZON, room)))
         starts = [moesp.dynamics(directions, order, len(self.y), self.samples), *(_grown(near, order) if near else [])]
@@ -90,8 +105,16 @@ class _Fitter:
             if n > best.order + 2 or n * self.size * _SAMPLES_A_PARAMETER > self.measured:
                 break
             trial = self._walk(self.fit(n, trial.delays, trial.model), longest)
-            if self._earns_its_size(trial, best):
+            if self._is_better(trial, best, (n - best.order) * self.size):
                 best = trial
+        return best
+
+    def without_idle_delays(self, best: Trial) -> Trial:
+        """Among many delays, one always fits a short or drifting log by chance. A long one must beat none at all."""
+        for i in range(len(self.u)):
+            if best.delays[i] > best.order + 2:
+                trial = self._with_delay(best, i, 0)
+                best = best if self._is_better(best, trial, _DELAY_COST) else trial
         return best
 
     def latest(self, best: Trial, longest: int) -> Trial:
@@ -123,16 +146,18 @@ class _Fitter:
                     best, strides = trial, [2 * stride, -far, far, -1, 1]
         return best
 
+    def _felt(self, delays: tuple[int, ...]) -> Array:
+        return delayed(self.u, delays)[:, self.skipped :]
+
     def _with_delay(self, trial: Trial, i: int, delay: int) -> Trial:
         return self.fit(trial.order, (*trial.delays[:i], delay, *trial.delays[i + 1 :]), trial.model)
 
-    def _earns_its_size(self, larger: Trial, smaller: Trial) -> bool:
-        """Schwarz's criterion, counting only as many samples as the larger model's errors are independent."""
+    def _is_better(self, larger: Trial, smaller: Trial, added: int) -> bool:
+        """Schwarz's criterion for `added` parameters, on as many samples as the larger's errors are independent."""
         if np.sqrt(smaller.cost) - np.sqrt(larger.cost) < _WORTH:
             return False
-        kept = memory(np.nan_to_num(self.y - larger.model.run(delayed(self.u, larger.delays)))) ** 2
+        kept = memory(np.nan_to_num(self.y - larger.model.run(self._felt(larger.delays)))) ** 2
         count = max(self.measured * (1 - kept) / (1 + kept), 8)
-        added = (larger.order - smaller.order) * self.size
         return bool(count * np.log(smaller.cost / (larger.cost + 1e-300)) > added * np.log(count))
 
 

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from plant_sim.identify import DataError
-from plant_sim.identify.output_error import Array, Candidate, delayed, fitted_start
+from plant_sim.identify.output_error import Array, Candidate, delayed, fitted_start, free_responses
 from plant_sim.identify.structure import best_model, samples_needed
 from plant_sim.linear import LinearModel
 
@@ -86,10 +86,12 @@ def free_run(found: Identified, u: ArrayLike, lead_in: ArrayLike | None = None) 
     start = np.linalg.solve(np.eye(len(A)) - A, B @ moves[:, 0])
     run = Candidate(A, B, C, start, found.nominal_outputs).run(moves)
     if lead_in is not None:
-        measured = _channels(lead_in)
+        # Until the dead times have emptied, the outputs follow inputs from before the first row.
+        first = max(found.delays) if len(np.asarray(lead_in)) > max(found.delays) + len(A) else 0
+        measured = _channels(lead_in)[:, first:]
         scale = np.maximum(np.nanstd(measured, axis=1, keepdims=True), 1e-6 * np.abs(C).max(axis=1, keepdims=True))
-        start = start + fitted_start(A, C / scale, (measured - run[:, : measured.shape[1]]) / scale)
-        run = Candidate(A, B, C, start, found.nominal_outputs).run(moves)
+        extra = fitted_start(A, C / scale, (measured - run[:, first:][:, : measured.shape[1]]) / scale)
+        run[:, first:] += [extra @ free_responses(A, row, run.shape[1] - first) for row in C]
     return run.T
 
 
