@@ -71,8 +71,9 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """By its name, with or without the unit, or else by its number from 1."""
-        for names in (self.names, map(folded, self.names), (folded(_split_unit(text)[0]) for text in self.names)):
-            found = [column for column, text in enumerate(names) if text and text in (name, folded(name))]
+        plain, bare = [folded(text) for text in self.names], [folded(_split_unit(text)[0]) for text in self.names]
+        for wanted, names in ((name, self.names), (folded(name), plain), (folded(name), bare)):
+            found = [column for column, text in enumerate(names) if text and text == wanted]
             if len(found) > 1:
                 raise LogProblem(f"columns {found[0] + 1} and {found[1] + 1} are both named {name}. Give the number")
             if found:
