@@ -39,7 +39,7 @@ class Tuning:
     starts: Floats
     """Each filter's first moisture."""
     weights: Floats
-    start_deviation: float
+    start_deviations: Floats
     factor_deviations: tuple[float, float]
     """Of the heat and the mass transfer coefficient, as shares. Zero holds one at the model's value."""
     sensor_noise_k: float
@@ -68,17 +68,17 @@ def drying_filter(
     k, blind, n, count = station.kernel, station.holding, model.order + 2, len(tuning.starts)
     reading, air_now = (_model_units(station, channel) for channel in (surface, air))
     noise, mean_temperature = tuning.sensor_noise_k / UNIT_K, model.temperature.start
-    first, variances = np.zeros((count, n)), np.zeros(n)
+    first, variances = np.zeros((count, n)), np.zeros((count, n, n))
     first[:, 0], first[:, model.order :] = tuning.starts, 1.0
-    variances[[0, mean_temperature, n - 2, n - 1]] = np.square(
-        [tuning.start_deviation, noise, *tuning.factor_deviations]
-    )
+    unsure = (0, mean_temperature, n - 2, n - 1)
+    for position, unsure_by in zip(unsure, (tuning.start_deviations, noise, *tuning.factor_deviations), strict=True):
+        variances[:, position, position] = np.square(unsure_by)
     reach = float(np.abs(model.limits).max())
     states = k.state("states", first, reach)
     # Only each covariance's upper triangle is kept, to spare RAM.
     upper, packed_at = np.triu_indices(n), np.zeros((n, n), int)
     packed_at[upper] = packed_at.T[upper] = np.arange(len(upper[0]))
-    covariances = k.state("covariances", np.tile(np.diag(variances)[upper], (count, 1)), WIDEST_DEVIATION**2)
+    covariances = k.state("covariances", variances[:, *upper], WIDEST_DEVIATION**2)
     ignoring = blind if tuning.correction else k.let("ignoring", 1.0, WHOLE_NUMBERS)
 
     # The particle starts at one temperature throughout: the first good reading.

@@ -184,7 +184,7 @@ class Stepper:
         ]
         evaporation = _assembled(k, "evaporation_by_state", (len(m.point_moisture), m.order + 2), columns)
         exchange = at.conductivity[0] * m.KT - state[m.order] * (m.Walpha @ m.point_temperature)
-        extras = [
+        extras: _Parts = [
             (np.s_[:, m.temperature], exchange),
             (np.s_[:, 0], at.conduction * at.conductivity[1]),
             (np.s_[:, m.order], at.convection),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firmware.laws.drying_filter import DRY_SIGMAS
+from firmware.laws.station import HOLDING
 from hil.figures import Exhibit, Panel
 from hil.laws import ESTIMATE
 from hil.record import Record
@@ -34,7 +35,7 @@ def metrics(record: Record, ticks: slice, dry_below: float) -> dict[str, float]:
     truly_dry, called_dry = column[MOISTURE] < dry_below, column[DRY] > 0
     error = np.abs(column[MOISTURE + ESTIMATE] - column[MOISTURE])
     sigmas = np.divide(error, column[DEVIATION], out=np.full_like(error, math.inf), where=column[DEVIATION] > 0)
-    delay_s = None
+    innovations, delay_s = column[INNOVATION][column[HOLDING] == 0], None
     if truly_dry.any():
         agreed = np.flatnonzero(truly_dry & called_dry)
         delay_s = (agreed[0] - truly_dry.argmax()) * record.facts.sample_time_s if len(agreed) else math.inf
@@ -42,7 +43,7 @@ def metrics(record: Record, ticks: slice, dry_below: float) -> dict[str, float]:
         np.count_nonzero(column[LOST]),
         np.count_nonzero(called_dry & ~truly_dry),
         delay_s,
-        np.sqrt(np.mean(column[INNOVATION] ** 2)),
+        np.sqrt(np.mean(innovations**2)) if len(innovations) else None,
         np.sqrt(np.mean(sigmas**2)),
     )
     return {name: float(value) for name, value in zip(METRICS, values, strict=True) if value is not None}
@@ -89,7 +90,9 @@ def _confidence(rig: Rig, record: Record, dry_below: float) -> Panel:
         for name in FACTORS:
             plot_trend(middle, record, columns[name], label=name.removesuffix("_factor").replace("_", " "))
         middle.set_ylabel("estimate / [model]")
-        plot_trend(bottom, record, 1.0 * (columns[MOISTURE] < dry_below), color="C4", ls="--", label="truly dry")
+        plot_trend(
+            bottom, record, (columns[MOISTURE] < dry_below).astype(float), color="C4", ls="--", label="truly dry"
+        )
         plot_trend(bottom, record, columns[DRY], color="C2", label=DRY)
         plot_trend(bottom, record, columns[LOST], color="#b42318", label=LOST)
         bottom.set(ylabel="flags", yticks=[0, 1])
@@ -102,6 +105,7 @@ def _confidence(rig: Rig, record: Record, dry_below: float) -> Panel:
 
 def _innovations(rig: Rig, record: Record) -> Panel:
     values = record.columns[INNOVATION][record.scenario]
+    judged = values[record.columns[HOLDING][record.scenario] == 0]
 
     def draw(figure: Figure) -> None:
         from hil.report.trends import plot_trend, stacked_axes
@@ -113,6 +117,8 @@ def _innovations(rig: Rig, record: Record) -> Panel:
 
     caption = (
         "Each reading's miss, in the standard deviations that the filter expected. A consistent filter has an rms of "
-        f"1, with 95% inside the band. Here: {np.sqrt(np.mean(values**2)):.2f} and {np.mean(np.abs(values) <= 2):.0%}."
+        "1, with 95% inside the band."
     )
+    if len(judged):
+        caption += f" Here: {np.sqrt(np.mean(judged**2)):.2f} and {np.mean(np.abs(judged) <= 2):.0%}."
     return Panel("Innovation consistency", caption, draw, 2.4)

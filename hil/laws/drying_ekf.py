@@ -26,7 +26,8 @@ from plant_sim.dryer.cubature import Skeleton, train
 from plant_sim.dryer.grid import make_grid
 from plant_sim.dryer.truth import AIR, MOISTURE, SECTION, SURFACE, section_nodes
 
-_FILTERS = 5
+_WIDEST_RATIO, _OFFSET = 1.27, 0.1
+"""Each filter covers this ratio in moisture + offset. They crowd at the dry end, where the model bends most."""
 _GUESS_DEVIATION = 0.2
 _MODEL_NOISE_K = 0.05
 """The reduced model's error in the reading, which counts as noise."""
@@ -42,7 +43,7 @@ class Settings(LawSection):
 
     first_guess: Number | None = None
     heat_transfer_deviation: Share = 0.06
-    mass_transfer_deviation: Share = 0.03
+    mass_transfer_deviation: Share = 0.05
     sensor_noise: Annotated[Positive, Field(le=_NOISIEST_K)] | None = None
     dry_below: Annotated[Positive, Field(le=2)] = 0.1
     correction: Flag = True
@@ -73,7 +74,7 @@ class Settings(LawSection):
                 k.output(name + ESTIMATE, cells[position], unit=unit)
 
         rows = (
-            ("Law", f"{_FILTERS} extended Kalman filters" + ("" if self.correction else ", correction off")),
+            ("Law", f"{len(tuning.starts)} extended Kalman filters" + ("" if self.correction else ", correction off")),
             ("They start at", ", ".join(f"{start:.2f}" for start in tuning.starts) + " kg/kg"),
             ("States of each", f"{len(model.Kx)} of moisture, {len(model.KT)} of temperature, 2 transfer factors"),
             ("Surface points", str(len(skeleton.points))),
@@ -85,12 +86,14 @@ class Settings(LawSection):
 
     def _tuning(self, moisture_range: tuple[float, float], sensor: Signal) -> Tuning:
         low, high = moisture_range
-        pitch = (high - low) / _FILTERS
-        starts, weights = low + pitch * (np.arange(_FILTERS) + 0.5), np.full(_FILTERS, 1 / _FILTERS)
+        count = max(math.ceil(math.log((high + _OFFSET) / (low + _OFFSET), _WIDEST_RATIO)), 1)
+        edges = np.geomspace(low + _OFFSET, high + _OFFSET, count + 1) - _OFFSET
+        starts, widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+        weights = widths / widths.sum()
         if self.first_guess is not None:
             if not low <= self.first_guess <= high:
                 raise KeyProblem("estimator.first_guess", f"lies outside model.moisture_range, {low:g} to {high:g}")
-            weights = np.exp(-0.5 * ((starts - self.first_guess) / _GUESS_DEVIATION) ** 2)
+            weights *= np.exp(-0.5 * ((starts - self.first_guess) / _GUESS_DEVIATION) ** 2)
             weights /= weights.sum()
             starts += self.first_guess - weights @ starts
         noise = self.sensor_noise or math.hypot(sensor.noise, sensor.resolution / math.sqrt(12))
@@ -98,7 +101,7 @@ class Settings(LawSection):
             raise KeyProblem(f"signals.{SURFACE}.noise", f"is too much for this filter. The limit is {_NOISIEST_K:g} K")
         deviations = (self.heat_transfer_deviation, self.mass_transfer_deviation)
         noise = math.hypot(noise, _MODEL_NOISE_K)
-        return Tuning(starts, weights, pitch / 2, deviations, noise, self.dry_below, _repeats(sensor), self.correction)
+        return Tuning(starts, weights, widths / 2, deviations, noise, self.dry_below, _repeats(sensor), self.correction)
 
     def metric_names(self) -> tuple[str, ...]:
         return _drying_report.METRICS

@@ -59,4 +59,5 @@ def make_grid(chip: Parameters, *, folded: bool = True) -> Grid:
     for_water, for_heat = np.array(list(faces.values())).T.copy()
     # A neighbour hides one end of the face: the sensor sees whole columns from the other end, then part of one.
     sensor = np.bincount(node[0].ravel()[: chip.visible_cells], minlength=len(area)) / chip.visible_cells
-    return Grid(node, np.bincount(node.ravel()) * share, area, np.array(list(faces)), for_water, for_heat, sensor)
+    volume = np.bincount(node.ravel()).astype(float) * share
+    return Grid(node, volume, area, np.array(list(faces)), for_water, for_heat, sensor)

@@ -26,7 +26,9 @@ SECTION = tuple(f"cell_{i}_{k}" for i, k in np.ndindex(SECTION_SHAPE))
 TOLERANCE_K = 0.002
 KELVIN_A_MOISTURE = 100.0
 """An error of 1 kg/kg in a step counts as this many kelvin."""
-_MOST_STAGES, _MOST_EVALUATIONS = 200, 1_000_000
+_MOST_STAGES = 200
+_MOST_EVALUATIONS, _MORE_A_SECOND = 10_000, 100
+"""The work allowed in one sample. The usual chip takes about ten evaluations."""
 
 
 def section_nodes(grid: Grid) -> Integers:
@@ -83,7 +85,7 @@ def _advance(
     slope, change, last, before = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     fastest, left_s, evaluations = rates(packed, arrays, air, state, slope), span_s, 0
     while left_s > 0:
-        if evaluations > _MOST_EVALUATIONS or not fastest < math.inf:
+        if evaluations > _MOST_EVALUATIONS + _MORE_A_SECOND * span_s or not fastest < math.inf:
             return 0.0
         step_s = min(step_s, 0.6 * _MOST_STAGES**2 / fastest)
         h = left_s / np.ceil(left_s / step_s)

@@ -29,7 +29,7 @@ def run(overrides=None, target="model"):
 
 
 def failed(result):
-    return {check.id for check in result.requirements if check.verdict != "pass"}
+    return {check.id for check in result.requirements if check.verdict == "fail"}
 
 
 @pytest.fixture(scope="module")
@@ -110,11 +110,19 @@ def test_the_firmware_is_told_nothing_of_the_plant():
 
 
 def test_a_filter_with_no_correction_fails():
-    assert {"estimate", "settled", "inside", "consistent", "not-early"} <= failed(run({"estimator.correction": False}))
+    assert {"estimate", "settled", "consistent", "not-late"} <= failed(run({"estimator.correction": False}))
 
 
-def test_a_filter_with_the_wrong_wood_fails():
-    assert {"settled", "honest", "not-late"} <= failed(run({"plant.fibre_saturation": 0.15}))
+def test_a_plant_far_from_the_model_fails():
+    assert {"inside", "honest", "consistent", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
+    assert {"not-early", "tracked"} <= failed(run({"plant.heat_transfer": 500.0}))
+
+
+@pytest.mark.parametrize(("moisture_range", "true"), [([0.75, 0.85], 0.8), ([0.1, 1.7], 1.4)])
+def test_the_bank_grows_and_shrinks_with_the_range(moisture_range, true):
+    result = run({"model.moisture_range": moisture_range, "plant.initial_moisture": true})
+    assert result.metrics["drying.lost_ticks"] == 0
+    assert result.trace["moisture_estimate"][100:] == pytest.approx(result.trace["moisture"][100:], abs=0.03)
 
 
 @pytest.mark.parametrize(("at_s", "noise", "within_s"), [(100, 0.2, 25), (1000, 0.2, 25), (400, 0.0, 60)])

@@ -115,3 +115,9 @@ def test_each_parameter_acts_and_is_checked(name):
 def test_air_that_makes_no_sense_is_refused():
     with pytest.raises(ParameterError, match="air at 100 K"):
         Chip(Parameters(), 5.0).step([100.0])
+
+
+def test_a_chip_too_stiff_to_follow_is_refused_at_once():
+    speck = Parameters(length=1e-3, thickness=5e-4, dry_density=20.0, conductivity=10.0, initial_moisture=0.0)
+    with pytest.raises(ParameterError, match="too fast"):
+        Chip(speck, 5.0).step([373.15])
