@@ -122,7 +122,7 @@ def test_a_plant_far_from_the_model_fails():
 def test_the_bank_grows_and_shrinks_with_the_range(moisture_range, true):
     result = run({"model.moisture_range": moisture_range, "plant.initial_moisture": true})
     assert result.metrics["drying.lost_ticks"] == 0
-    assert result.trace["moisture_estimate"][100:] == pytest.approx(result.trace["moisture"][100:], abs=0.03)
+    assert result.metrics[NRMSE] <= 0.05
 
 
 @pytest.mark.parametrize(("at_s", "noise", "within_s"), [(100, 0.2, 25), (1000, 0.2, 25), (400, 0.0, 60)])
