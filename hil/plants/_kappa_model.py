@@ -15,11 +15,17 @@ from plant_sim.kappa.truth import KAPPA
 from plant_sim.linear import LinearModel
 from targets.cache import cached
 
+_SOURCES = [
+    path.read_bytes()
+    for part in ("identify", "kappa")
+    for path in sorted(Path(plant_sim.__file__).parent.glob(f"{part}/*.py"))
+]
+"""Read at import, so that they are the code that runs, even if the files change later."""
+
 
 def findings(experiment: Experiment) -> Findings:
-    root, names = Path(plant_sim.__file__).parent, tuple(experiment.steps)
-    sources = [path.read_text("utf-8") for part in ("identify", "kappa") for path in sorted(root.glob(f"{part}/*.py"))]
-    content = cached("kappa-model", repr((experiment, sources)), lambda: _packed(run_experiment(experiment)))
+    names = tuple(experiment.steps)
+    content = cached("kappa-model", repr((experiment, _SOURCES)), lambda: _packed(run_experiment(experiment)))
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         system = control.ss(stored["A"], stored["B"], stored["C"], 0, experiment.sample_time_s)
         model = LinearModel(system, names, (KAPPA,), tuple(stored["delays_s"].tolist()))

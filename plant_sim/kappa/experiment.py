@@ -103,8 +103,9 @@ def _curvature(
     """In two passes, since the terms depend on how the disturbance is countered, which depends on the terms."""
     gains, lag = linear.model.system.dcgain()[0], linear.delays[column] - linear.delays[0]
     half, counter = experiment.random_steps(random)[: experiment.samples // 2, column], -gains[column] / gains[0]
-    # The same steps again, upside down, so that no even effect is taken for an odd one.
-    steps = np.concatenate([half, -half])
+    # Long and wide, so that the terms hold at rest and need no extrapolation. Then the same again,
+    # upside down, so that no even effect is taken for an odd one.
+    steps = 1.5 * np.repeat(np.concatenate([half, -half]), 2)
     # A strong disturbance is stepped only as far as the actuator can counter it.
     steps /= max(np.abs(counter * steps).max() / (2 * next(iter(experiment.steps.values()))), 1.0)
 
