@@ -6,7 +6,7 @@ kernel has nothing for that defect to act on. They work on words, so only the in
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -110,10 +110,9 @@ def misread(kernel: Kernel, meant: str, taken: str) -> Kernel | None:
     return _rebuilt(kernel, _rewritten(kernel.operations, rewrite))
 
 
-def freeze(kernel: Kernel, outputs: Iterable[Signal], spared: Iterable[Signal]) -> Kernel | None:
-    """The state behind `outputs` never advances, apart from any that the `spared` outputs need too."""
-    behind = _behind(kernel, outputs) - _behind(kernel, spared)
-    states = [signal for signal in kernel.having("state") if signal in behind]
+def freeze(kernel: Kernel, signals: Collection[Signal]) -> Kernel | None:
+    """The states among these never advance."""
+    states = [signal for signal in kernel.having("state") if signal in signals]
     resets = [Move(_whole(s), _whole(replace(s, name=f"{s.name}_start", role="table"))) for s in states]
     return _rebuilt(kernel, (*kernel.operations, *resets)) if states else None
 
@@ -162,7 +161,7 @@ def wrap_words(kernel: Kernel) -> Kernel | None:
     return _rebuilt(kernel, _rewritten(kernel.operations, rewrite)) if risky else None
 
 
-def _behind(kernel: Kernel, outputs: Iterable[Signal]) -> set[Signal]:
+def behind(kernel: Kernel, outputs: Iterable[Signal]) -> set[Signal]:
     """Every signal that can reach these, in this step or a later one."""
     found, size = set(outputs), 0
     while size < (size := len(found)):

@@ -64,11 +64,10 @@ def mutants(rig: Rig, wiring: Wiring, kernel: Kernel) -> Iterator[Mutant]:
     yield Mutant(
         "swapped-words", "Each reading's two registers are swapped", patched(sensors, lambda _: defects.swapped)
     )
-    yield Mutant(
-        "frozen-estimator",
-        "The estimator's state never advances",
-        defects.freeze(kernel, estimates, [*actuator, *holding]),
-    )
+    estimator = defects.behind(kernel, estimates) - defects.behind(kernel, [*actuator, *holding])
+    # A predictive controller has an estimator of its own, which publishes nothing.
+    estimator |= {signal for signal in kernel.signals if signal.name == "observer"}
+    yield Mutant("frozen-estimator", "The estimator's state never advances", defects.freeze(kernel, estimator))
     yield Mutant(
         "wrapping-limits",
         "A value past a limit wraps to the other limit",
