@@ -74,8 +74,8 @@ def prepare(rig: Rig, runs: int, targets: Sequence[str], seed: int, speed: float
     with blaming(rig.origin.source):
         # This fills the compiler's cache too, so no worker on this computer compiles again.
         build = build_files(plans)
-    fingerprint = hashlib.sha256(repr((rig.origin.document, sorted(build.items()))).encode()).hexdigest()
-    return Campaign(rig, replace(schedule, fingerprint=fingerprint), designed, build)
+    fingerprint = hashlib.sha256(json.dumps([rig.origin.document, build], sort_keys=True, default=repr).encode())
+    return Campaign(rig, replace(schedule, fingerprint=fingerprint.hexdigest()), designed, build)
 
 
 def conduct(

@@ -45,12 +45,13 @@ def headline(rig: Rig, schedule: Schedule, summary: Summary) -> list[str]:
 def spread_table(summary: Summary, names: Sequence[str]) -> Table:
     def row(name: str) -> tuple[str, ...]:
         runs, *values = asdict(summary.spread[name]).values()
-        drivers = ", ".join(f"{key} {effect:+.2g}" for key, effect in list(summary.drivers[name].items())[:3])
+        drivers = ", ".join(f"{key} {effect:+.3g}" for key, effect in list(summary.drivers[name].items())[:3])
         return (name, str(runs), *map(value_text, values), drivers)
 
     caption = (
         "Over the runs that gave a finite value. A driver's figure is the metric's change from the low end of that "
-        "parameter to the high, or with that fault or target, by a linear fit. Only clear effects are named."
+        "parameter to the high, or with that fault or target, by a linear fit. For A with B, it is the change from "
+        "opposite ends to the same end. Only clear effects are named."
     )
     header = ("Metric", "Runs", "Least", "5%", "Median", "95%", "Most", "Driven by")
     return Table("Spread", tuple(row(name) for name in names if name in summary.spread), header, caption)
@@ -64,7 +65,10 @@ def write_report(
     worst = runs[summary.worst_run - 1][0]
     settings = [(key, str(value)) for key, value in worst.overrides.items() if key != "fault"]
     rows = (("Run", str(worst.number)), *settings, ("Faults", worst.faults), ("Repeat it with", command))
-    caption = "The gravest verdict, then the least room to any limit, as a share of that limit."
+    caption = (
+        "The gravest verdict, then the least room to a limit, beside that requirement's spread. "
+        "To see any other run in full, add --repeat and its number to the campaign's command."
+    )
     exhibits: list[Exhibit] = [Table("Worst case", rows, caption=caption)]
     exhibits += [*_scatter(rig, schedule, runs, summary), spread_table(summary, list(summary.spread))]
     if others := [(str(c.number), c.target, c.faults, r.verdict, r.problems[0]) for c, r in runs if not r.passed]:

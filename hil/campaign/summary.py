@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -17,6 +18,8 @@ from hil.rigfile.rig import Requirement, Rig
 CONFIDENCE = 0.95
 _STANDARD_ERRORS, _LEAST_EFFECT = 3.0, 0.05
 """An effect is named when it is this many standard errors, and this share of the metric's spread."""
+_SPARE_RUNS = 3
+"""Beyond the terms of a fit, to tell its scatter by."""
 _GRAVITY = {"fail": 0, "error": 1, "pass": 2}
 _PROBLEMS_SHOWN = 5
 
@@ -66,17 +69,20 @@ def lower_bound(passed: int, trials: int) -> float:
 
 def summarise(rig: Rig, schedule: Schedule, runs: Sequence[Run]) -> tuple[Result, Summary]:
     """Each requirement is given by its worst run. `metrics` has those same values."""
-    checks, worst_runs = [], {}
+    checks, worst_runs, scales = [], {}, []
     for position, requirement in enumerate(rig.require):
         judged = [(case, result.requirements[position]) for case, result in runs]
         case, check = min(judged, key=lambda run: (_GRAVITY[run[1].verdict], _slack(requirement, run[1])))
         tally = _tally(Counter(check.verdict for _, check in judged))
         checks.append(replace(check, note="; ".join(filter(None, (f"run {case.number}", tally, check.note)))))
         worst_runs[requirement.id] = case.number
+        values = [c.value for _, c in judged if c.value is not None and math.isfinite(c.value)]
+        scales.append(max(values) - min(values) if values else 0.0)
 
     def badness(run: Run) -> tuple[int, list[float]]:
-        slacks = (_slack(r, check) for r, check in zip(rig.require, run[1].requirements, strict=True))
-        return _GRAVITY[run[1].verdict], sorted(slacks)
+        """Room to a limit counts in units of that requirement's spread, so that unlike metrics compare."""
+        each = zip(rig.require, run[1].requirements, scales, strict=True)
+        return _GRAVITY[run[1].verdict], sorted(_slack(r, check) / (scale or 1) for r, check, scale in each)
 
     ranked, counts = sorted(runs, key=badness), Counter(result.verdict for _, result in runs)
     verdict = ranked[0][1].verdict
@@ -114,11 +120,11 @@ def _tally(counts: Counter[Verdict]) -> str:
 
 
 def _slack(requirement: Requirement, check: Check) -> float:
-    """How far inside its nearest limit, as a share of that limit. What was not measured has none."""
+    """How far inside its nearest limit. What was not measured has none."""
     if check.value is None:
         return -math.inf
     sides = ((1, requirement.min), (1, requirement.above), (-1, requirement.max), (-1, requirement.below))
-    return min(sign * (check.value - limit) / (abs(limit) or 1) for sign, limit in sides if limit is not None)
+    return min(sign * (check.value - limit) for sign, limit in sides if limit is not None)
 
 
 def _statistics(schedule: Schedule, runs: Sequence[Run]) -> tuple[dict[str, Spread], dict[str, dict[str, float]]]:
@@ -126,6 +132,13 @@ def _statistics(schedule: Schedule, runs: Sequence[Run]) -> tuple[dict[str, Spre
         axis.key: [(case.point.values[n] - axis.low) / (axis.high - axis.low) for case, _ in runs]
         for n, axis in enumerate(schedule.axes)
     }
+    pairs = list(itertools.combinations(factors.items(), 2))
+    if len(schedule.points) >= len(factors) + len(pairs) + 2 * _SPARE_RUNS:
+        # 1 where both are at the same end and 0 where they are at opposite ends.
+        factors |= {
+            f"{one} with {other}": [(1 + (2 * a - 1) * (2 * b - 1)) / 2 for a, b in zip(left, right, strict=True)]
+            for (one, left), (other, right) in pairs
+        }
     for labels in ([case.faults for case, _ in runs], [f"target {case.target}" for case, _ in runs]):
         factors |= {level: [float(label == level) for label in labels] for level in list(dict.fromkeys(labels))[1:]}
     spread, drivers = {}, {}
@@ -142,7 +155,7 @@ def effects(factors: dict[str, np.ndarray], values: np.ndarray) -> dict[str, flo
     varied = {name: column for name, column in factors.items() if np.ptp(column)}
     X = np.column_stack([np.ones(len(values)), *varied.values()])
     spare, spread = len(values) - X.shape[1], float(np.ptp(values))
-    if spare < 3 or spread <= 1e-9 * np.abs(values).max() or np.linalg.matrix_rank(X) < X.shape[1]:
+    if spare < _SPARE_RUNS or spread <= 1e-9 * np.abs(values).max() or np.linalg.matrix_rank(X) < X.shape[1]:
         return {}
     inverse = np.linalg.inv(X.T @ X)
     slopes = inverse @ X.T @ values

@@ -185,7 +185,8 @@ def _checked_build(members: Members, targets: tuple[Provenance, ...]) -> Build:
 
 def _claims(document: dict[str, Any], *more: str) -> dict[str, Any]:
     """The figures and verdicts. Notes are left out, since another release may word them differently."""
-    checks = [{key: value for key, value in check.items() if key != "note"} for check in document["requirements"]]
+    keys = ("id", "text", "metric", "limit", "verdict", "value", "uncertainty")
+    checks = [{key: check[key] for key in keys} for check in document["requirements"]]
     return {key: document[key] for key in ("verdict", "metrics", *more)} | {"requirements": checks}
 
 

@@ -16,6 +16,7 @@ from firmware.emit.c import emit_c
 from firmware.kernel.program import Kernel
 from hil.plants import python
 from targets.kinds import all_kinds
+from targets.process import run_tool
 
 if TYPE_CHECKING:
     from hil.experiment import Plan
@@ -47,7 +48,7 @@ def build_files(plans: Sequence[Plan]) -> dict[str, bytes]:
                     files[path] = content
     if isinstance(rig.plant, python.Settings):
         files["plant/source.py"] = (rig.origin.folder / rig.plant.source.rpartition(":")[0]).read_bytes()
-    facts = {"format": FORMAT, "images": images, "tools": _tool_versions()}
+    facts = {"format": FORMAT, "images": images, "tools": _tool_versions([planned.target for planned in plans])}
     return files | {FACTS: json.dumps(facts, indent=2).encode() + b"\n"}
 
 
@@ -57,9 +58,11 @@ def write_build(path: Path, files: dict[str, bytes]) -> None:
             archive.writestr(name, content)
 
 
-def _tool_versions() -> dict[str, str]:
+def _tool_versions(targets: Sequence[str]) -> dict[str, str]:
     versions = {"system": f"{platform.system()} {platform.machine()}", "python": platform.python_version()}
     for name in _TOOLS:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
+    if any(target.startswith("qemu:") for target in targets):
+        versions["qemu"] = run_tool("QEMU", ["qemu-system-arm", "--version"], Path("/")).partition("\n")[0]
     return versions

@@ -31,12 +31,12 @@ def front_page(audit: Audit, fingerprint: str, certified: str) -> str:
     if audit.campaign:
         lead += [*headline(rig, *audit.campaign), "Each requirement shows its worst run."]
     sources = tuple((r.id, r.metric, *_source(audit, r)) for r in rig.require) if audit.targets else ()
-    caption = "`hil verify` computes every figure again from these records."
+    caption = "Verifying this evidence computes every figure again from these records."
     exhibits: list[Exhibit] = [
         Table("Where each measurement comes from", sources, ("Id", "Metric", "Record", "Part"), caption),
         *(Table(f"Target: {target.name}", _target_rows(target)) for target in audit.targets),
         Table("This record", (*_conditions(audit), ("Certified", certified), ("Signing key, SHA-256", fingerprint))),
-        Table("Images, SHA-256", tuple(audit.build.images.items()), caption="Their sources are under firmware/."),
+        Table("Images, SHA-256", tuple(audit.build.images.items()), caption="Generated sources are in firmware/."),
         Table("Tools", tuple(audit.build.tools.items())),
     ]
     shown = [exhibit for exhibit in exhibits if isinstance(exhibit, Table) and exhibit.rows]
@@ -59,10 +59,8 @@ def _source(audit: Audit, requirement: Requirement) -> tuple[str, str]:
 
 
 def _target_rows(target: Provenance) -> tuple[tuple[str, str], ...]:
-    return (
-        ("Firmware identity, read from the device", target.identity or "none was read"),
-        ("Image that ran, SHA-256", target.image_sha256 or "no image was loaded by the rig"),
-    )
+    image = [("Image that ran, SHA-256", target.image_sha256)] if target.image_sha256 else []
+    return (("Firmware identity, read from the device", target.identity or "none was read"), *image)
 
 
 def _conditions(audit: Audit) -> list[tuple[str, str]]:
