@@ -6,13 +6,15 @@ import contextlib
 import logging
 import pickle
 import re
+import signal
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from multiprocessing import resource_tracker
 from typing import Any
 
 from hil.campaign.cases import Case
-from hil.campaign.work import Files, Job, erred, run_packed
+from hil.campaign.work import Files, Job, erred
 from hil.errors import InputError
 from targets.errors import TargetError
 from targets.toolchain import lacking
@@ -44,17 +46,18 @@ def dask_client(scheduler: str | None, workers: int | None, most: int) -> Iterat
         stack.callback(logging.disable, logging.NOTSET)
         if scheduler is None:
             stack.enter_context(dask.config.set(_NO_PAGES))
-            cluster = LocalCluster(
-                n_workers=min(workers or CPU_COUNT, most),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="hilrig-")),
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(cluster)
+            with _deaf_to_interrupts():
+                cluster = LocalCluster(
+                    n_workers=min(workers or CPU_COUNT, most),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="hilrig-")),
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.enter_context(cluster)
         try:
             client = Client(scheduler or cluster, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, OverflowError) as error:
@@ -62,8 +65,28 @@ def dask_client(scheduler: str | None, workers: int | None, most: int) -> Iterat
         yield stack.enter_context(client)
 
 
+@contextlib.contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Workers that start in here inherit the mask. Ctrl-C then reaches only the command, which ends them in order."""
+    # This helper of multiprocessing would lift the mask if it started later.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def distribute(client: Any, job: Job, todo: Sequence[Case]) -> Iterator[tuple[Case, Files]]:
     """Each case once, as it finishes. Dask runs a case again elsewhere if its worker dies."""
+
+    # A local function travels by value, and its argument as bytes. So the scheduler never loads hilrig, and a worker
+    # loads it in the task's thread: either would otherwise stop answering for as long as that takes.
+    def run(packed: bytes) -> Any:
+        from hil.campaign.work import run_case
+
+        return run_case(*pickle.loads(packed))
+
     waiting, running = list(reversed(todo)), dict[Any, Case]()
     threads, counted_at, staffed_at = 0, 0.0, time.monotonic()
     while waiting or running:
@@ -74,7 +97,7 @@ def distribute(client: Any, job: Job, todo: Sequence[Case]) -> Iterator[tuple[Ca
                 raise TargetError(f"the Dask scheduler has had no worker for {_PATIENCE_S} s")
         while waiting and len(running) < _QUEUED * threads:
             case = waiting.pop()
-            running[client.submit(run_packed, pickle.dumps((job, case)), pure=False)] = case
+            running[client.submit(run, pickle.dumps((job, case)), pure=False)] = case
         for future in [future for future in running if future.done()]:
             if files := _collect(future, job, running[future]):
                 yield running.pop(future), files
@@ -101,4 +124,4 @@ def _collect(future: Any, job: Job, case: Case) -> Files | None:
     except Exception as error:
         # A run reports its own errors, so this one is the cluster's, and the run is still to be done.
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
-        raise TargetError(f"the Dask cluster failed ({cause}). Its scheduler and workers need this hilrig") from error
+        raise TargetError(f"the Dask cluster failed ({cause}). Its workers need this hilrig") from error

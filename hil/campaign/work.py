@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.metadata
-import pickle
 import tempfile
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -57,11 +56,6 @@ def run_case(job: Job, case: Case) -> Files:
         return erred(job, case, str(error))
     except Exception as error:
         return erred(job, case, f"{type(error).__name__}: {error}")
-
-
-def run_packed(packed: bytes) -> Files:
-    """As bytes, so that Dask does not search the job for tasks."""
-    return run_case(*pickle.loads(packed))
 
 
 def erred(job: Job, case: Case, cause: str) -> Files:

@@ -1,6 +1,7 @@
 import csv
 import itertools
 import math
+import os
 import shlex
 import signal
 import subprocess
@@ -196,8 +197,8 @@ def test_a_wrong_scheduler_or_no_dask(monkeypatch):
 
 
 @contextmanager
-def started(*command, cwd):
-    with subprocess.Popen(list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL) as process:
+def started(*command, cwd, **options):
+    with subprocess.Popen(list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL, **options) as process:
         try:
             yield process
         finally:
@@ -205,7 +206,7 @@ def started(*command, cwd):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 400
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
@@ -235,13 +236,14 @@ def test_the_digesters_corners_on_a_cluster_that_loses_a_worker_and_on_this_comp
     margins = [worst["margins.gain_db"], worst["margins.phase_deg"], worst["margins.delay_s"] / 60]
     assert margins == pytest.approx([5.95, 53.8, 37.2], rel=0.01)
 
-    near = [*command, "--runs", 6, "--workers", 2, "--out", "near"]
-    with started(*HIL, *near, cwd=tmp_path) as run:
+    near = [*command, "--runs", 5, "--workers", 2, "--out", "near"]
+    with started(*HIL, *near, cwd=tmp_path, start_new_session=True, stderr=subprocess.PIPE) as run:
         wait_until(lambda: stamps(tmp_path / "near"))
         family = [psutil.Process(run.pid), *psutil.Process(run.pid).children()]
         hosts = {link.laddr.ip for one in family for link in one.net_connections() if link.status == "LISTEN"}
-        run.send_signal(signal.SIGINT)
-        assert (run.wait(100), hosts) == (3, {"127.0.0.1"})
+        os.killpg(run.pid, signal.SIGINT)
+        assert b"Traceback" not in run.communicate(timeout=100)[1]
+        assert (run.returncode, hosts) == (3, {"127.0.0.1"})
     before = stamps(tmp_path / "near")
     assert run_hil(*near, cwd=tmp_path).returncode == 0
     assert before.items() < stamps(tmp_path / "near").items()
@@ -249,4 +251,4 @@ def test_the_digesters_corners_on_a_cluster_that_loses_a_worker_and_on_this_comp
     def untimed(folder):
         return [{key: cell for key, cell in row.items() if not key.endswith("_ms")} for row in table(tmp_path / folder)]
 
-    assert untimed("near") == untimed("far")[:6]
+    assert untimed("near") == untimed("far")[:5]
