@@ -1,6 +1,7 @@
 """The Cortex-M images, on our emulator and on QEMU."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -64,14 +65,13 @@ def test_qemu_gives_the_same_answers_in_as_many_instructions(chip):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chip", CHIPS)
-def test_the_makefile_builds_an_exact_image_and_refuses_a_stack_too_small(chip, tmp_path):
+def test_the_makefile_builds_an_exact_image_and_sizes_its_stack_itself(chip, tmp_path):
     need("arm-none-eabi-gcc", "gcc-arm-none-eabi")
     for name, content in find_kind(chip).build(random_kernel(3)).files.items():
         (tmp_path / name).write_bytes(content)
-    cramped = subprocess.run([need("make"), "FRAME_BYTES=128"], cwd=tmp_path, capture_output=True, text=True)
-    assert cramped.returncode != 0
-    assert "stack usage is" in cramped.stderr
-    assert subprocess.run(["make"], cwd=tmp_path, capture_output=True, text=True, check=True).stderr == ""
+    memory = tmp_path / "memory.ld"
+    memory.write_text(re.sub(r"FRAME_BYTES : \d+", "FRAME_BYTES : 0", memory.read_text()))
+    assert subprocess.run([need("make")], cwd=tmp_path, capture_output=True, text=True, check=True).stderr == ""
     assert instructions_if_exact(chip, 3, (tmp_path / "firmware-gcc.elf").read_bytes()).min() > 0
 
 

@@ -1,17 +1,22 @@
 # The same firmware by arm-none-eabi-gcc, as firmware-gcc.elf, .bin and .hex.
-# The stack is sized from FRAME_BYTES, and a larger frame is an error. Then: make FRAME_BYTES=more
 CROSS = arm-none-eabi-
 CFLAGS = -std=c99 -O2 -Wall -Wextra -Wconversion -Werror
-CHIP = -mthumb -mcpu=$(CPU) -ffreestanding -fno-tree-loop-distribute-patterns -Werror=stack-usage=$(FRAME_BYTES)
-LINK = -ffunction-sections -fdata-sections -nostdlib -Wl,--gc-sections,-e,reset,--defsym=FRAME_BYTES=$(FRAME_BYTES)
-SOURCES = board.c cortex_m.c device.c law.c modbus.c rtu.c
+CHIP = -mthumb -mcpu=$(CPU) -ffreestanding -fno-tree-loop-distribute-patterns -ffunction-sections -fdata-sections
+OBJECTS = board.o cortex_m.o device.o law.o modbus.o rtu.o
+FRAMES = $(OBJECTS:.o=.su)
 
 .PHONY: all clean
 
 all: firmware-gcc.elf firmware-gcc.bin firmware-gcc.hex
 
-firmware-gcc.elf: $(SOURCES) $(wildcard *.h *.ld) Makefile
-	$(CROSS)gcc $(CFLAGS) $(CHIP) $(LINK) -T cortex_m.ld $(SOURCES) -lgcc -o $@
+%.o: %.c $(wildcard *.h) Makefile
+	$(CROSS)gcc $(CFLAGS) $(CHIP) -fstack-usage -c $< -o $@
+
+# Nothing is recursive, so a stack that holds every function's frame at once is enough.
+firmware-gcc.elf: $(OBJECTS) $(wildcard *.ld)
+	$(CROSS)gcc $(CHIP) -nostdlib -Wl,--gc-sections,-e,reset \
+	    -Wl,--defsym=FRAME_BYTES=$$(awk -F '\t' '{ sum += $$2 } END { print sum }' $(FRAMES)) \
+	    -T cortex_m.ld $(OBJECTS) -lgcc -o $@
 
 firmware-gcc.bin: firmware-gcc.elf
 	$(CROSS)objcopy -O binary $< $@
@@ -20,4 +25,4 @@ firmware-gcc.hex: firmware-gcc.elf
 	$(CROSS)objcopy -O ihex $< $@
 
 clean:
-	rm -f firmware-gcc.elf firmware-gcc.bin firmware-gcc.hex
+	rm -f $(OBJECTS) $(FRAMES) firmware-gcc.elf firmware-gcc.bin firmware-gcc.hex
