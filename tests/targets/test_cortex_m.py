@@ -75,6 +75,13 @@ def test_the_makefile_builds_an_exact_image_and_sizes_its_stack_itself(chip, tmp
     assert instructions_if_exact(chip, 3, (tmp_path / "firmware-gcc.elf").read_bytes()).min() > 0
 
 
+@pytest.mark.parametrize("target", [*CHIPS, "host"])
+def test_no_file_names_a_folder_of_this_computer_even_with_the_compilers_helpers(target):
+    files = find_kind(target).build(random_kernel(3)).files
+    assert b"divide(" in files["law.c"]
+    assert [name for name, content in files.items() if re.search(rb"ziglang|/zig\b|hilrig-", content)] == []
+
+
 def test_a_law_too_large_for_the_ram_is_refused():
     k = KernelBuilder("large")
     line = k.state("line", np.zeros(4100), 1.0)

@@ -32,4 +32,6 @@ SECTIONS
     } > RAM
 
     /DISCARD/ : { *(.ARM.exidx* .ARM.extab* .comment) }
+    /* The debug data of clang's helpers names the computer that built them, so images would differ. */
+    /DISCARD/ : { *compiler_rt*:*(.debug*) }
 }
