@@ -94,4 +94,4 @@ def _compared(name: str, u: np.ndarray, y: np.ndarray) -> Iterator[Row]:
     ratio = best_time(theirs, 9) / best_time(ours, 9)
     yield Row(f"Subspace identification of {name}, against nfoursid", f"{ratio:.1f}× as fast", "3× or more", ratio >= 3)
     fits = f"{our_fit:.1f}%, against {their_fit:.1f}%"
-    yield Row("Its fit on the last third", fits, "at most half a point less", our_fit >= their_fit - 0.5)
+    yield Row("Its fit on the last third", fits, "at most half a point less", bool(our_fit >= their_fit - 0.5))

@@ -50,7 +50,7 @@ def fit_parameters(
     nuisance: Callable[[Array], Sequence[Array]] | None = None,
     passes: int = 3,
 ) -> Estimate:
-    """Least squares from `start`, then in further `passes` with each output's errors whitened. `measured` is NaN in gaps.
+    """Least squares from `start`. Later `passes` whiten each output's errors. `measured` is NaN in gaps.
 
     `nuisance` gives, for each output, rows that may be added to it in any amount: an offset, say.
     """

@@ -16,7 +16,7 @@ Array = NDArray[np.float64]
 
 # The longest time constant that a fit may have, in lengths of its data. Slower ones cannot be told from drift.
 SLOWEST = 5.0
-_MOST_STEPS = 40
+_MOST_STEPS, _TOLERANCE = 40, 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ def complete(A: Array, C: Array, u: Array, y: Array) -> Candidate:
     return Candidate(A, gains[:, 1:], C, gains[:, 0], solution[-len(C) :])
 
 
-def polish(model: Candidate, u: Array, y: Array, tolerance: float = 1e-3) -> tuple[Candidate, float]:
-    """(the model, its mean square error) after Levenberg-Marquardt steps on every entry. No step leaves it unstable."""
+def polish(model: Candidate, u: Array, y: Array) -> Candidate:
+    """Levenberg-Marquardt steps on every entry. No step leaves it unstable."""
     cost, damping, radius = model.cost(u, y), 1e-4, largest_radius(y.shape[1])
     for _ in range(_MOST_STEPS):
         gram, moment = _normal_equations(model, u, y)
@@ -80,12 +80,12 @@ def polish(model: Candidate, u: Array, y: Array, tolerance: float = 1e-3) -> tup
                 break
             damping *= 10
             if damping > 1e3:
-                return model, cost
-        done = cost - trial_cost < tolerance * cost or trial_cost < 1e-20
+                return model
+        done = cost - trial_cost < _TOLERANCE * cost or trial_cost < 1e-20
         model, cost, damping = trial, trial_cost, max(damping / 30, 1e-12)
         if done:
             break
-    return model, cost
+    return model
 
 
 def free_responses(A: Array, c: Array, samples: int) -> Array:

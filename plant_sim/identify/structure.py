@@ -39,10 +39,10 @@ def samples_needed(order: int, inputs: int, outputs: int) -> int:
 
 def best_model(
     u: Array, y: Array, order: int | None, delays: tuple[int, ...] | None, max_delay: int | None, refine: bool
-) -> Trial:
-    """Whichever of `order` and `delays` is None is chosen. The model is fitted to all the data."""
+) -> tuple[Candidate, tuple[int, ...]]:
+    """(the model, its delays). Whichever of `order` and `delays` is None is chosen. The last fit is to all the data."""
     if order and delays is not None:
-        return _Fitter(u, y, max(delays), refine).fit(order, delays)
+        return _Fitter(u, y, max(delays), refine).model(order, delays), delays
     samples = u.shape[1]
     longest = min(samples // 5 if max_delay is None else max_delay, samples // 2)
     guesses = first_guesses(u, bridged(y), longest)
@@ -62,7 +62,7 @@ def best_model(
         best = search.latest(best, longest)
     else:
         best = fitter(max(delays)).best_order(order, delays, None)
-    return _Fitter(u, y, max(best.delays), refine).fit(best.order, best.delays, best.model)
+    return _Fitter(u, y, max(best.delays), refine).model(best.order, best.delays, best.model), best.delays
 
 
 def _liveliest(u: Array, y: Array, length: int) -> slice:
@@ -87,16 +87,19 @@ class _Fitter:
         # Free parameters a state: a pole, an initial value, and its gains less one for its scale.
         self.size = len(u) + len(y) + 1
 
-    def fit(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> Trial:
+    def model(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> Candidate:
         """From MOESP's dynamics or from those of `near`, whichever start fits better."""
         u = self._felt(delays)
         room = self.samples // (4 * (len(u) + len(self.y)) + 2)
         directions = moesp.observability(u, self.filled, max(order + 1, min(_HORIZON, room)))
         starts = [moesp.dynamics(directions, order, len(self.y), self.samples), *(_grown(near, order) if near else [])]
         models = [complete(A, C, u, self.y) for A, C in starts]
-        costs = [model.cost(u, self.y) for model in models]
-        model, cost = models[int(np.argmin(costs))], min(costs)
-        return Trial(*(polish(model, u, self.y) if self.refine else (model, cost)), delays)
+        model = min(models, key=lambda model: model.cost(u, self.y)) if near else models[0]
+        return polish(model, u, self.y) if self.refine else model
+
+    def fit(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> Trial:
+        model = self.model(order, delays, near)
+        return Trial(model, model.cost(self._felt(delays), self.y), delays)
 
     def best_order(self, order: int | None, delays: tuple[int, ...], longest: int | None) -> Trial:
         """Orders rise until two in a row gain nothing. With `longest`, each gets its own best dead times."""

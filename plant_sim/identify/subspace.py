@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import control
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from plant_sim.identify import DataError
 from plant_sim.identify.output_error import Array, Candidate, delayed, fitted_start, free_responses
@@ -67,11 +66,11 @@ def identify(
     u_mean, u_scale = raw_u.mean(axis=1, keepdims=True), raw_u.std(axis=1, keepdims=True)
     y_mean, y_scale = np.nanmean(raw_y, axis=1, keepdims=True), np.nanstd(raw_y, axis=1, keepdims=True)
     given = None if delays is None else tuple(delays)
-    best = best_model((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, order, given, max_delay, refine)
-    A, B, C = _balanced(best.model)
+    best, found = best_model((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, order, given, max_delay, refine)
+    A, B, C = _balanced(best)
     system = control.ss(A, B / u_scale.T, y_scale * C, 0, sample_time_s)
-    model = LinearModel(system, tuple(inputs), tuple(outputs), tuple(d * sample_time_s for d in best.delays))
-    return Identified(model, u_mean[:, 0], y_mean[:, 0] + y_scale[:, 0] * best.model.level)
+    model = LinearModel(system, tuple(inputs), tuple(outputs), tuple(d * sample_time_s for d in found))
+    return Identified(model, u_mean[:, 0], y_mean[:, 0] + y_scale[:, 0] * best.level)
 
 
 def free_run(found: Identified, u: ArrayLike, lead_in: ArrayLike | None = None) -> Array:
@@ -132,7 +131,8 @@ def _balanced(model: Candidate) -> tuple[Array, Array, Array]:
     """(A, B, C) in the coordinates whose two Gramians are equal and diagonal, which suit fixed point."""
     roots = []
     for A, B in ((model.A, model.B), (model.A.T, model.C.T)):
-        values, vectors = np.linalg.eigh(linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear"))
+        gramian = np.linalg.solve(np.eye(A.size) - np.kron(A, A), (B @ B.T).ravel())
+        values, vectors = np.linalg.eigh(gramian.reshape(A.shape))
         roots.append(vectors * np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-100)))
     _, hankel, right = np.linalg.svd(roots[1].T @ roots[0])
     T = roots[0] @ right.T / np.sqrt(hankel)
