@@ -22,10 +22,16 @@ from hil.logs.log import Log, LogFile
 from hil.rigfile.base import duration_text
 from plant_sim.identify import DataError
 from plant_sim.identify.error_model import error_model
+from plant_sim.identify.feedback import feedback_share
 from plant_sim.identify.subspace import Identified, fit_pct, free_run, identify
 from plant_sim.identify.weight import angles_for
 
 _FEWEST_SCORED, _MOST_SIGNALS = 15, 8
+_SOME_FEEDBACK, _ONLY_FEEDBACK = 0.5, 0.95
+_FEEDBACK = (
+    "{0} follows {2} for {1:.0%} of its moves. Under feedback a log shows the controller rather than the plant: "
+    "step the set point, or the actuator in manual. With no feedback, sample faster"
+)
 
 
 def fit_linear(
@@ -39,7 +45,10 @@ def fit_linear(
     inputs, outputs = names[: len(log.held)], names[len(log.held) :]
     u, y = (np.column_stack([column.values for column in side]) for side in (log.held, log.measured))
     split = 2 * log.samples // 3
+    reacting = feedback_share(u[:, 0], y[:, 0])
     try:
+        if reacting > _ONLY_FEEDBACK:
+            raise DataError(_FEEDBACK.format(log.held[0].label, reacting, log.measured[0].label))
         found = identify(u[:split], y[:split], log.sample_time_s, inputs, outputs, order=order)
         if (count := np.isfinite(y[split:]).sum(axis=0).min()) < _FEWEST_SCORED:
             raise DataError(f"its last third has {count} samples to score on, and {_FEWEST_SCORED} are needed")
@@ -67,6 +76,8 @@ def fit_linear(
 
     bounds = uncertainty(found.model, error, angles_for(error.shapes.shape[1]))
     rig, notes = starter_rig(log, found, bounds, y[:, 0] - run[:, 0])
+    if reacting > _SOME_FEEDBACK:
+        notes.append(_FEEDBACK.format(log.held[0].label, reacting, log.measured[0].label) + ".")
     exhibits.append(bounds.panel(f"{inputs[0]} to {outputs[0]}"))
     result = replace(result, metrics=metrics | bounds.metrics, notes=(*result.notes, *_alike(log, u), *notes))
     return Findings(result, lead, tuple(exhibits), rig)

@@ -112,6 +112,20 @@ def test_a_log_that_cannot_support_a_model_fails_and_gets_no_rig(tmp_path, spoil
     assert "cannot support a model" in findings.result.problems[0]
 
 
+@pytest.mark.parametrize(("step", "verdict"), [(0, "fail"), (10, "pass")])
+def test_a_log_under_feedback_needs_a_set_point_that_moves(tmp_path, step, verdict):
+    random = np.random.default_rng(2)
+    drift = lfilter([0.05], [1, -0.995], random.standard_normal(900))
+    setpoint = np.repeat(random.uniform(-step, step, 900), 30)[:900]
+    # u = 2 (r − y) around a plant of gain +0.5. From the drift alone, a free run would fit well with a gain of −0.5.
+    u = lfilter([2, -1.8], [1, -0.8], setpoint - drift)
+    findings = linear(tmp_path, {"time": np.arange(900), "u": u, "y": setpoint - u / 2})
+    assert findings.result.verdict == verdict
+    assert (
+        "feedback" in findings.result.problems[0] if step == 0 else findings.result.metrics["identify.u.y.gain"] > 0.4
+    )
+
+
 def test_any_column_gets_a_name_of_its_own():
     labels = ["Température (°C)", "température", "温度", "1st", "x_estimate", "hold"]
     assert signal_names(labels, 3) == ["temperature", "temperature_2", "input", "output_1st", "x_estimate_5", "hold_6"]
