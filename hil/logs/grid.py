@@ -37,7 +37,7 @@ def even_grid(time_s: Floats, values: Floats, held: Sequence[bool], lines: Float
     time_s, values, lines = _in_order(time_s, values, lines, notes)
     steps = np.diff(time_s)
     if not len(steps):
-        raise LogProblem("has only one time stamp. Name the right column with --time, or give --time none")
+        raise LogProblem("has only one row, or one time stamp. For stamps that stand still, give --time none")
     usual = np.quantile(steps, 0.5, method="lower")
     spacing = float(steps[np.abs(steps - usual) < 0.9 * usual].mean())
     period = wanted_s or spacing

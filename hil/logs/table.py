@@ -36,6 +36,10 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#\ufeff").split())
 
 
+def _squeezed(name: str) -> str:
+    return re.sub(r"[ _-]", "", folded(name))
+
+
 class Table:
     """The first rows are read at once, and the rest by `body`. `wanted` are names that the header should have."""
 
@@ -72,7 +76,13 @@ class Table:
     def find(self, name: str) -> int | None:
         """By its name, with or without the unit, or else by its number from 1."""
         plain, bare = [folded(text) for text in self.names], [folded(_split_unit(text)[0]) for text in self.names]
-        for wanted, names in ((name, self.names), (folded(name), plain), (folded(name), bare)):
+        words = [_squeezed(text) for text in self.names]
+        for wanted, names in (
+            (name, self.names),
+            (folded(name), plain),
+            (folded(name), bare),
+            (_squeezed(name), words),
+        ):
             found = [column for column, text in enumerate(names) if text and text == wanted]
             if len(found) > 1:
                 raise LogProblem(f"columns {found[0] + 1} and {found[1] + 1} are both named {name}. Give the number")

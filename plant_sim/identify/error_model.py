@@ -19,7 +19,7 @@ from plant_sim.linear import LinearModel
 
 _MOST_PIECES, _FEWEST_PIECES = 60, 4
 _MOST_SAMPLES = 200_000
-_PASSES = 5
+_PASSES, _DECAYS = 5, 5
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,9 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
         reach = delay + 1 + int(np.searchsorted(pulse.cumsum(), 0.999 * pulse.sum()))
         longest = max(min(max(round(2.5 * reach), pieces), samples // 3), delay + 2)
         shapes.append(_pieces(delay + int(np.searchsorted(pulse.cumsum(), 0.01 * pulse.sum())), longest, pieces))
+    # The error has a state of its own at the start, with modes that the model does not know.
+    lags = np.geomspace(1, max(s.shape[1] for s in shapes) / 8, _DECAYS)
+    decays = np.exp(-np.minimum(np.arange(samples) / lags[:, None], 200))
     moves = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + 1e-300)
     basis = np.vstack(
         [
@@ -89,7 +92,7 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
                 signal.oaconvolve(np.pad(s, ((0, 0), (1, 0))), row[None], axes=1)[:, :samples]
                 for s, row in zip(shapes, moves, strict=True)
             ),
-            strongest(np.pad(free, ((0, 0), (first, 0)))[:, :samples]),
+            strongest(np.pad(np.vstack([free / np.abs(free).max(), decays]), ((0, 0), (first, 0)))[:, :samples]),
             np.ones(samples),
         ]
     )[:, seen]

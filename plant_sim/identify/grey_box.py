@@ -116,8 +116,9 @@ class _Problem:
     def outputs(self, x: Array) -> Array:
         run = self._run(x)
         assert run is not None
-        parts = zip(self._white_errors(run), self._solvers, self._extra, strict=True)
-        return np.asarray(run + [error @ solver @ rows for error, solver, rows in parts])
+        # Unwhitened, since the filter drops the first samples, where an initial state shows most.
+        parts = zip(self._measured - run, self._extra, self._seen, strict=True)
+        return np.asarray(run + [error[ok] @ np.linalg.pinv(rows[:, ok], 1e-3) @ rows for error, rows, ok in parts])
 
     def _white_errors(self, run: Array) -> list[Array]:
         return [whitened(t, e[ok]) for t, e, ok in zip(self._taps, self._measured - run, self._seen, strict=True)]

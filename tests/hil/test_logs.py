@@ -63,6 +63,7 @@ SAME = {
     "titles and units": "Mill 2\nExported,2024-03-14\nInterval,600\n\n"
     + text([NAMES, ["", "t/h", "°C"], *table()[1:]]),
     "padded upper-case header": text([[f" {name.upper()}  " for name in NAMES], *table()[1:]]),
+    "words joined": text([["Time", "SteamFlow", "temp_°C"], *table()[1:]]),
     "units in brackets": text([["Time", "Steam flow [t/h]", "Temp °C (mean)"], *table()[1:]]),
     "declared separator": "sep=;\n" + text(table(), ";"),
     "total row": text([*table(), ["Total", "99999", "5"]]),
