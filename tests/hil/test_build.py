@@ -70,7 +70,7 @@ def test_the_vectors_pass_the_law_and_catch_a_port_with_a_classic_mistake(built,
     assert inputs.min() == -(2**31)
     assert expected[:, :-1].min() < 0 < expected[:, -1].max()
     mistakes = {
-        "(acc >> 28": "(acc / (INT64_C(1) << 28)",
+        "sum >> shift;": "sum / (INT64_C(1) << shift);",
         "acc = INT64_C(1) << ": "acc = INT64_C(0) << ",
         "++*saturations;": "(void)saturations;",
         "raised > high ? high : raised": "raised > high ? raised : raised",
