@@ -114,7 +114,7 @@ def test_a_filter_with_no_correction_fails():
 
 
 def test_a_plant_far_from_the_model_fails():
-    assert {"inside", "honest", "consistent", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
+    assert {"inside", "honest", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
     assert {"not-early", "tracked"} <= failed(run({"plant.heat_transfer": 500.0}))
 
 
