@@ -32,7 +32,7 @@ _NO_CATCH = (
     *("firmware.step_instructions", "firmware.flash_bytes", "firmware.ram_bytes", "latency.", "link.", "rig."),
 )
 """What needs our reference, and what would measure the code that plants the defect, or this computer's load."""
-_BAND, _BRIEF, _MARGIN_LOSS = 0.02, 0.01, 0.1
+_BAND, _BRIEF, _MARGIN_SHIFT = 0.02, 0.01, 0.1
 """Of a signal's travel; of the scenario; of a margin."""
 _PATIENCE = 10
 """A mutant's margin tests may take this many times the ticks of the whole sound run."""
@@ -128,6 +128,7 @@ def _changes(baseline: Baseline, record: Record, result: Result) -> Iterator[tup
         yield size, f"{label} moves by {gap:.2g}, where {tolerance:.2g} matters"
     for name in (figures.GAIN, figures.PHASE, figures.DELAY):
         was, now = baseline.result.metrics.get(name), result.metrics.get(name)
-        if was and now is not None and now < was < math.inf:
-            loss = 1 - now / was
-            yield loss / _MARGIN_LOSS, f"{name} falls by {loss:.1%}, where {_MARGIN_LOSS:.0%} matters"
+        # A margin that grows counts too: that is how a loop with its feedback lost looks.
+        if was and now is not None and now != was:
+            share = abs(now / was - 1)
+            yield share / _MARGIN_SHIFT, f"{name} goes from {was:.4g} to {now:.4g}, where {_MARGIN_SHIFT:.0%} matters"

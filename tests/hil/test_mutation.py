@@ -36,6 +36,12 @@ def test_a_loose_requirement_misses_windup_and_the_comparison_does_not_help(monk
     assert found["no-anti-windup"].caught_by == (("settled",) if outcome == "caught" else ())
 
 
+def test_a_margin_that_grows_is_a_material_change(monkeypatch):
+    found, _ = try_only(monkeypatch, {"gain-half"}, {"signals.temperature.tolerance": 50, "require.settled.max": 50})
+    assert found["gain-half"].outcome == "missed"
+    assert found["gain-half"].reason.startswith("margins.")
+
+
 def test_a_mutant_that_cannot_be_run_is_not_caught():
     baseline = trial.run_baseline(load_rig(TANK), "host", 0)
     # Nothing listens on a serial port that does not exist.
