@@ -39,7 +39,10 @@ def in_integers(solver, ideals, lasts):
     return words * plan.signal.resolution
 
 
-@pytest.mark.parametrize(("count", "pole", "weight"), [(1, 0.7, 1), (3, 0.7, 1), (4, 0.95, 0.1), (8, 0.7, 0.1)])
+@pytest.mark.parametrize(
+    ("count", "pole", "weight"),
+    [(1, 0.7, 1), (3, 0.7, 1), (4, 0.95, 0.1), pytest.param(8, 0.7, 0.1, marks=pytest.mark.slow)],
+)
 def test_the_first_level_is_the_optimum_and_the_plan_keeps_the_limits(count, pole, weight):
     problem, random = programme(count, pole, weight), np.random.default_rng(7)
     lasts = np.clip(random.uniform(-11, 15, 300), *LEVELS)

@@ -34,7 +34,7 @@ def test_every_case_runs_in_every_scenario():
 
 
 def test_firmware_that_differs_from_its_reference_gets_no_figure():
-    outcomes = run_comparison(planned("host")[:2], Progress())
+    outcomes = run_comparison(planned("host", **{"compare.scenario": []}), Progress())
     first = outcomes[0]
     first.record.columns[MISMATCH][40] = 1
     outcomes[0] = replace(first, result=judge(first.entry.plan.rig, first.record))

@@ -79,6 +79,7 @@ def test_the_target_solves_the_programme_while_the_limits_act():
     assert result.metrics["firmware.mismatches"] == result.metrics["firmware.saturations"] == 0
 
 
+@pytest.mark.slow
 def test_wrong_kinetics_are_kept_from_the_design_and_leave_no_offset():
     wrong = {"plant.rate_multiplier": 0.55 * 0.82, "scenario.inputs": {}, "signals.kappa.noise": 0}
     tables = [[s.words.tolist() for s in design(load_rig(RIG, o)).kernel.having("table")] for o in ({}, wrong)]
@@ -96,6 +97,7 @@ def test_another_measured_disturbance_is_fed_forward():
     assert fed.metrics[ERROR] < 0.3 * blind.metrics[ERROR]
 
 
+@pytest.mark.slow
 def test_a_second_digester_is_identified_and_controlled():
     zones = [
         {"name": "cook", "cells": 16, "height": 32, "area": 15},
