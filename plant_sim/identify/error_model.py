@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from plant_sim.identify import DataError
-from plant_sim.identify.noise import CONFIDENCE, trusted_degrees, whitened, whitening_filter
+from plant_sim.identify.noise import CONFIDENCE, spectrum_degrees, whitened, whitening_filter
 from plant_sim.identify.output_error import Array, free_responses
 from plant_sim.linear import LinearModel
 
@@ -32,6 +32,8 @@ class ErrorModel:
     covariance: Array
     degrees: int
     """Of freedom, in the estimate of the noise."""
+    taps: Array
+    """Of the filter that whitens the noise."""
 
     def response(self, angles: Array) -> NDArray[np.complex128]:
         """Δ at these frequencies, in radians a sample."""
@@ -44,10 +46,11 @@ class ErrorModel:
         total, skew = np.sum(spectra.conj() * spread, axis=0).real, np.abs(np.sum(spectra * spread, axis=0))
         # The error is a plane Gaussian. In each direction its squared length, over this, is twice an F variable.
         variances = (total + skew * np.cos(np.linspace(0, np.pi, 33)[1::2, None])) / 2 + 1e-300
+        degrees = spectrum_degrees(self.degrees, self.taps, angles)
         low, high = np.zeros(len(angles)), 1e3 * total
         for _ in range(30):
             middle = (low + high) / 2
-            outside = np.mean((1 + middle / (self.degrees * variances)) ** (-self.degrees / 2), axis=0) > 1 - CONFIDENCE
+            outside = np.mean((1 + middle / (degrees * variances)) ** (-degrees / 2), axis=0) > 1 - CONFIDENCE
             low, high = np.where(outside, middle, low), np.where(outside, high, middle)
         return np.asarray(np.sqrt(high))
 
@@ -96,9 +99,9 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
             np.ones(samples),
         ]
     )[:, seen]
-    weights, covariance, degrees = _generalised_fit(basis, residual[seen])
+    weights, covariance, degrees, taps = _generalised_fit(basis, residual[seen])
     own, scale = slice(len(shapes[0])), u[0].std() + 1e-300
-    return ErrorModel(shapes[0], weights[own] / scale, covariance[own, own] / scale**2, degrees)
+    return ErrorModel(shapes[0], weights[own] / scale, covariance[own, own] / scale**2, degrees, taps)
 
 
 def strongest(rows: Array, least: float = 1e-8) -> Array:
@@ -121,17 +124,17 @@ def _pieces(onset: int, longest: int, count: int) -> Array:
     return np.array([np.interp(np.arange(longest), knots, row) for row in np.eye(len(knots))])
 
 
-def _generalised_fit(basis: Array, target: Array) -> tuple[Array, Array, int]:
-    """(weights, their covariance, degrees of freedom). What the inputs never excited gets a vast variance."""
+def _generalised_fit(basis: Array, target: Array) -> tuple[Array, Array, int, Array]:
+    """(weights, their covariance, degrees of freedom, the noise's filter). What was never excited is vastly vague."""
     taps, short = np.ones(1), len(target) < 100 * len(basis)
     for _ in range(_PASSES if short else 2):
-        rows, wanted, used = whitened(taps, basis), whitened(taps, target), len(taps)
+        rows, wanted, used = whitened(taps, basis), whitened(taps, target), taps
         gram = rows @ rows.T
         scale = np.sqrt(np.maximum(np.diag(gram), 1e-20 * np.diag(gram).max()))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         root = (vectors / np.sqrt(np.maximum(values, 1e-13))).T / scale
         weights = root.T @ (root @ (rows @ wanted))
-        degrees = max(len(wanted) - len(rows) - used + 1, 2)
+        degrees = max(len(wanted) - len(rows) - len(used) + 1, 2)
         root *= np.sqrt(np.sum((wanted - weights @ rows) ** 2) / degrees)
         taps = whitening_filter(target - weights @ basis, root @ basis if short else None)
-    return weights, root.T @ root, trusted_degrees(degrees, used)
+    return weights, root.T @ root, degrees, used

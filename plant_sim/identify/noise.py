@@ -60,6 +60,13 @@ def trusted_degrees(degrees: int, taps: int) -> int:
     return max(degrees // (2 * taps - 1), 2)
 
 
+def spectrum_degrees(degrees: int, taps: Array, angles: Array) -> Array:
+    """The same at each frequency. A narrow peak of the noise's spectrum rests on few independent samples."""
+    spectrum, everywhere = (np.abs(signal.freqz(taps, worN=at)[1]) ** -2.0 for at in (angles, 8192))
+    height = np.maximum(spectrum / everywhere.mean(), 1)
+    return np.asarray(np.maximum(degrees / (2 * len(taps) - 1 + 3 * (height - 1)), 3))
+
+
 def whitened(taps: Array, rows: Array) -> Array:
     """Along the last axis, less the samples in which the filter fills."""
     return np.asarray(signal.lfilter(taps, [1.0], rows)[..., len(taps) - 1 :])
