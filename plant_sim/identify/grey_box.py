@@ -94,7 +94,7 @@ class _Problem:
         ]
         self._solvers = [np.linalg.pinv(rows, 1e-9) for rows in self._filtered]
         self._size = sum(rows.shape[1] for rows in self._filtered)
-        self._last: tuple[bytes, Array | None] = (b"", None)
+        self._last: tuple[bytes | None, Array | None] = (None, None)
 
     def errors(self, x: Array) -> Array:
         if (run := self._run(x)) is None:

@@ -199,6 +199,16 @@ def test_parameters_that_the_log_cannot_separate_fail_and_are_named(tmp_path):
         grey(tmp_path, "reactor", columns, ["k1"], ["reactant_window"])
 
 
+def test_a_lead_in_keeps_a_wrong_start_out_of_the_fit(tmp_path):
+    columns = simulated("reactor", {"plant.initial_product": 3.0}, {"inlet": 1}, {"product_window": 0.002}, 800)
+    path = save(tmp_path / "log.csv", columns)
+    whole, later = (
+        fit_plant(load_rig("reactor"), path, Reading(), Request((), (), ["none"], lead_in_s, 50.0)).result
+        for lead_in_s in (0, 400)
+    )
+    assert whole.metrics["identify.fit_pct"] < 50 < 85 < later.metrics["identify.fit_pct"]
+
+
 def test_the_bound_over_a_box_of_gains_is_the_largest_gain_error():
     rig, angles = load_rig(EXAMPLES / "own-controller.toml"), np.geomspace(1e-3, 0.1, 9)
     nominal = sample(process_of(rig).design_model, 2.0)
