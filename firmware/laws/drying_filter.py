@@ -71,8 +71,8 @@ def drying_filter(
     first, variances = np.zeros((count, n)), np.zeros((count, n, n))
     first[:, 0], first[:, model.order :] = tuning.starts, 1.0
     unsure = (0, mean_temperature, n - 2, n - 1)
-    for position, unsure_by in zip(unsure, (tuning.start_deviations, noise, *tuning.factor_deviations), strict=True):
-        variances[:, position, position] = np.square(unsure_by)
+    unsure_by = np.broadcast_arrays(tuning.start_deviations, noise, *tuning.factor_deviations)
+    variances[:, unsure, unsure] = np.column_stack(unsure_by) ** 2
     reach = float(np.abs(model.limits).max())
     states = k.state("states", first, reach)
     # Only each covariance's upper triangle is kept, to spare RAM.

@@ -37,8 +37,8 @@ def metrics(record: Record, ticks: slice, dry_below: float) -> dict[str, float]:
     sigmas = np.divide(error, column[DEVIATION], out=np.full_like(error, math.inf), where=column[DEVIATION] > 0)
     innovations, delay_s = column[INNOVATION][column[HOLDING] == 0], None
     if truly_dry.any():
-        agreed = np.flatnonzero(truly_dry & called_dry)
-        delay_s = (agreed[0] - truly_dry.argmax()) * record.facts.sample_time_s if len(agreed) else math.inf
+        overdue = (truly_dry & ~called_dry)[truly_dry.argmax() :]
+        delay_s = math.inf if overdue[-1] else len(np.trim_zeros(overdue, "b")) * record.facts.sample_time_s
     values = (
         np.count_nonzero(column[LOST]),
         np.count_nonzero(called_dry & ~truly_dry),

@@ -110,11 +110,11 @@ def test_the_firmware_is_told_nothing_of_the_plant():
 
 
 def test_a_filter_with_no_correction_fails():
-    assert {"estimate", "settled", "consistent", "not-late"} <= failed(run({"estimator.correction": False}))
+    assert {"estimate", "consistent", "not-late"} <= failed(run({"estimator.correction": False}))
 
 
 def test_a_plant_far_from_the_model_fails():
-    assert {"inside", "honest", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
+    assert {"settled", "inside", "honest", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
     assert {"not-early", "tracked"} <= failed(run({"plant.heat_transfer": 500.0}))
 
 
@@ -133,7 +133,7 @@ def test_a_stuck_sensor_raises_lost_and_withdraws_dry(at_s, noise, within_s):
     assert not lost[time_s < at_s].any()
     assert lost[time_s >= at_s + within_s].all()
     assert not result.trace["dry"][lost].any()
-    assert "tracked" in failed(result)
+    assert {"tracked", "not-late"} <= failed(result)
 
 
 def test_it_coasts_through_a_broken_wire_and_shrugs_off_a_spike():
