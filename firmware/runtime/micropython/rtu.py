@@ -52,21 +52,26 @@ class Server:
         heard[self.length] = byte
         self.length += 1
         whole = self.length >= 4 and self._missing(0) == 0
-        return self._serve(0) if whole and _crc(heard, 0, self.length) == 0 else None
+        return self._serve(0) if whole and self._checks(0) else None
 
     def pause(self) -> "memoryview | None":
+        heard = self._heard
+        first = max(self.length - _MAX_FRAME, 0)
+        # A known function at its exact length is the best evidence, so it is sought first.
+        for start in range(first, self.length - 3):
+            if heard[start] in (UNIT, _BROADCAST) and self._missing(start) == 0 and self._checks(start):
+                return self._serve(start)
+        # Then a request to refuse, or another unit's frame to drop, unless a request may still be coming.
         # The CRC of a request's start proves nothing: a frame that ends in 0 also checks without that byte.
-        # So from there on, only a known function at its exact length is believed.
-        within_request = False
-        for start in range(self.length - 3):
-            unit = self._heard[start]
-            ours = unit in (UNIT, _BROADCAST)
-            within_request = within_request or (ours and self._missing(start) > 0)
-            exact = ours and self._missing(start) == 0
-            likely = exact or (not within_request and (start == 0 or unit == UNIT))
-            if likely and self.length - start <= _MAX_FRAME and _crc(self._heard, start, self.length) == 0:
+        for start in range(first, self.length - 3):
+            if heard[start] in (UNIT, _BROADCAST) and self._missing(start) > 0:
+                break
+            if (start == 0 or heard[start] == UNIT) and self._checks(start):
                 return self._serve(start)
         return None
+
+    def _checks(self, start: int) -> bool:
+        return _crc(self._heard, start, self.length) == 0
 
     def _missing(self, start: int) -> int:
         """How many bytes the frame from `start` lacks. Negative if it is too long, or its function unknown."""
