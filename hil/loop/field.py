@@ -50,7 +50,7 @@ class Field:
 
     def play(self, stimulus: Stimulus) -> Iterator[int]:
         """Gives each tick's number."""
-        sensors, count = self._wiring.sensors, len(self._level_names)
+        sensors, count, draws = self._wiring.sensors, len(self._level_names), stimulus.draws
         self._sensors = [
             Sensor(*s.range, s.noise, s.resolution) if name in stimulus.imperfect else Sensor(*s.range)
             for name, s in zip(sensors, self._signals, strict=True)
@@ -60,7 +60,9 @@ class Field:
         for start in range(0, stimulus.ticks, _BLOCK):
             size = min(_BLOCK, stimulus.ticks - start)
             block = [_part(values, start, size) for values in series]
-            for row in np.column_stack([*block, *(noise.standard_normal(size) for noise in self._noise)]).tolist():
+            for noise in self._noise:
+                block.append(noise.standard_normal(size) if draws is None else _part(draws, start, size))
+            for row in np.column_stack(block).tolist():
                 self._inputs, self._draws = row[: count - 2], row[count + 2 :]
                 self.setpoint, self._disturbance, self._injection, self._dither = row[count - 2 : count + 2]
                 yield self.tick

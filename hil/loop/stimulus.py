@@ -33,6 +33,8 @@ class Stimulus:
     """Adds to the controlled output's reading."""
     imperfect: tuple[str, ...] = ()
     """The sensors that have their noise and rounding."""
+    draws: Column | None = None
+    """Their noise, in standard deviations, where it is not to be drawn afresh."""
 
     def held(self) -> Stimulus:
         """Its last levels, with perfect sensors."""

@@ -29,6 +29,8 @@ _STEP, _ROOM = 0.05, 0.6
 """Of the room between the operating point and the nearer limit."""
 _UNDAMPED = (8, 0.995)
 """Crossings in each stretch, and how much of its swing the next must keep."""
+_NOISE_SHOWS, _SLIGHT = 256, 0.1
+"""Ticks; and the share of a range within which a device's own noise counts as rest."""
 _DITHER = 0.03
 _COARSE = 1e-5
 """A register's count, as a share of the range."""
@@ -88,7 +90,8 @@ class _Tests:
             self._responses = [trend.values - rest for trend, rest in zip((command, output), self._rest, strict=True)]
             peaks = [float(np.abs(response).max()) for response in self._responses]
             used = max((peaks[0] + size) / self._room[0], peaks[1] / self._room[1])
-            coarse = any(peak < 200 * count for peak, count in zip(peaks, self._counts, strict=True))
+            blurs = [max(200 * trend.count, 20 * float(np.ptp(trend.late))) for trend in (command, output)]
+            coarse = any(peak < blur for peak, blur in zip(peaks, blurs, strict=True))
             wanted = size / 8 if used > 0.95 else size
             if coarse and used < _ROOM / 3:
                 wanted = min(size * min(_ROOM / used, 10), self._largest)
@@ -101,6 +104,7 @@ class _Tests:
             cause = f"the device does not react to {self._y}" if peaks[1] else f"{self._u} does not move {self._y}"
             raise _Found("unresponsive", f"the loop is open: {cause}")
         self._responses = [response / size for response in self._responses]
+        self._hisses = not command.quiet and command.hissing
         self._settling = max(command.settling_ticks, output.settling_ticks, 16)
         columns = self._engine.recorder.columns(start)
         others = (name for name in self._engine.wiring.sensors if name != self._y)
@@ -110,7 +114,7 @@ class _Tests:
         """The best of a few attempts. Each one that falls short says what the next should change."""
         engine, best, least = self._engine, None, math.inf
         settling, periods, share, dither = self._settling, 1, 1.0, _DITHER
-        noisy = self._signals[1].noise > 0
+        noisy = self._hisses or (self._signals[1].noise > 0 and not self._one_sensor)
         for attempt in range(_ATTEMPTS):
             if (test := self._inject(settling, periods, share, dither)) is None:
                 break
@@ -142,7 +146,8 @@ class _Tests:
         ticks, start = settling + periods * period, engine.recorder.length + settling
         if engine.recorder.length + ticks > self._end:
             return None
-        wave = excitation(period, self._responses, random_stream(engine.seed, f"multisine {start}"))
+        random = random_stream(engine.seed, f"multisine {start}")
+        wave = excitation(period, self._responses, random)
         rooms, peak = (self._room[0], *self._room), float(np.abs(wave.injection).max())
         fits = min(_ROOM * room / swing for room, swing in zip(rooms, wave.swings, strict=True) if swing)
         scale = share * min(fits, self._largest / peak)
@@ -155,6 +160,8 @@ class _Tests:
             injection=np.resize(scale * wave.injection, ticks),
             dither=np.resize(scale * dither * self._one_sensor * wave.dither, ticks),
             imperfect=(self._y,),
+            # Noise that repeats with the period leaks into no other line, so it cancels exactly.
+            draws=np.resize(random.standard_normal(period), ticks) if self._one_sensor else None,
         )
         engine.run(played, "multisine", ticks)
         columns = engine.recorder.columns(start)
@@ -173,9 +180,9 @@ class _Tests:
             if (length := engine.recorder.length - start) < 16:
                 raise _Found("undecided", "the loop had not settled within margins.max_ticks")
             _, output = trends = self._trends(start, at_rest)
-            if has_settled(*trends) and (at_rest or has_played_out(*trends)):
+            if self._settled(*trends) and (at_rest or has_played_out(*trends)):
                 return trends
-            undamped = undamped + 1 if any(trend.undamped(*_UNDAMPED) for trend in trends) else 0
+            undamped = undamped + 1 if self._oscillates(*trends) else 0
             astray = astray + 1 if self._running_away(output) else 0
             if undamped >= 2:
                 raise _Found("unstable", f"{self._y} oscillates, and the oscillation does not die away")
@@ -195,6 +202,18 @@ class _Tests:
             tolerance = _AT_REST * signal.span if at_rest else _SETTLED * float(np.ptp(columns[name]))
             trends.append(Trend(columns[name], max(tolerance, _FLOOR * signal.span), count))
         return trends[0], trends[1]
+
+    def _settled(self, command: Trend, output: Trend) -> bool:
+        slight = all(np.ptp(t.late) < _SLIGHT * s.span for t, s in zip((command, output), self._signals, strict=True))
+        return has_settled(command, output) or (slight and command.hissing and output.level)
+
+    def _oscillates(self, command: Trend, output: Trend) -> bool:
+        """A device's own noise shakes the output too. Noise that takes the actuator to a limit is no excuse."""
+        if len(command.values) < _NOISE_SHOWS or (
+            command.broad and not _touches(command.late, *self._signals[0].range)
+        ):
+            return False
+        return command.undamped(*_UNDAMPED) or output.undamped(*_UNDAMPED)
 
     def _running_away(self, output: Trend) -> bool:
         beyond = np.abs(output.values - np.mean(self._signals[1].range)) - self._signals[1].span / 2

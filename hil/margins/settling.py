@@ -9,6 +9,8 @@ import numpy as np
 from hil.record import Column
 
 _HUNTING_COUNTS = 6.5
+_HISS_TICKS, _TONE = 256, 0.2
+"""How long noise is watched, and the share of the power that makes three adjacent lines an oscillation."""
 _LONGEST_DEAD_TIME, _LONGEST_IN_DEVICE = 8192, 1024
 
 
@@ -32,6 +34,17 @@ class Trend:
     @property
     def within_counts(self) -> bool:
         return bool(np.ptp(self.late) <= _HUNTING_COUNTS * self.count)
+
+    @property
+    def broad(self) -> bool:
+        power = np.abs(np.fft.rfft((self.late - self.late.mean()) * np.hanning(len(self.late)))) ** 2
+        return bool(np.convolve(power, np.ones(3)).max() < _TONE * power.sum())
+
+    @property
+    def hissing(self) -> bool:
+        """Whether it moves as noise does: about one level, no more than before, and at no one frequency."""
+        first, second = np.array_split(self.late, 2)
+        return bool(len(first) >= _HISS_TICKS and self.broad and self.level and second.std() <= 1.1 * first.std())
 
     @property
     def responded(self) -> bool:
@@ -67,7 +80,7 @@ class Trend:
         swings = [float(np.ptp(part)) for part in parts]
         crossings = min(np.count_nonzero(np.diff(part > part.mean())) for part in parts)
         lasting = min(swings[1:]) >= ratio * swings[0] and swings[2] >= ratio * swings[1]
-        return bool(crossings >= least_crossings and lasting and not self.quiet and not self.within_counts)
+        return bool(crossings >= least_crossings and lasting and not (self.quiet or self.within_counts))
 
     @property
     def settling_ticks(self) -> int:

@@ -77,7 +77,6 @@ def test_a_loop_with_no_gain_crossover_has_no_bound_on_its_delay():
     [
         ({"scenario.setpoint": -40.0, "signals.valve.range": [-5, 5]}, "rests at its limit"),
         ({"signals.temperature.noise": 20.0}, "spoiled by saturation"),
-        ({"signals.temperature.noise": 1.0, "margins.amplitude": 0.002}, "spoiled by noise"),
         ({"margins.max_ticks": 100}, "max_ticks"),
     ],
 )

@@ -69,6 +69,25 @@ def test_coarse_registers_and_a_long_dead_time_do_not_bend_the_margins():
     assert result.metrics[NAMES[2]] == pytest.approx(delay_s, rel=0.02)
 
 
+@pytest.mark.parametrize(("amplitude", "status"), [(100, 0), (1, 3)])
+def test_noise_inside_the_device_is_no_instability_but_spoils_a_small_multisine(amplitude, status):
+    class Noisy(VendorPI):
+        random = np.random.default_rng(0)
+
+        def step(self):
+            super().step()
+            noisy = self.valve + 0.3 * self.random.standard_normal()
+            self.holding[11], self.holding[10] = struct.unpack(">2H", struct.pack(">f", noisy))
+
+    with on_socket(Noisy()) as url:
+        result = hil.run(VENDOR, target=url, overrides={"margins.amplitude": amplitude, "margins.max_ticks": 20_000})
+    assert result.status == status, result.problems
+    if result.passed:
+        assert result.metrics[NAMES[0]] == pytest.approx(REFERENCE[0], abs=0.3)
+    else:
+        assert "spoiled by noise" in result.problems[0]
+
+
 def test_a_limit_inside_the_device_does_not_bend_the_margins():
     with on_socket(VendorPI(limit=15)) as url:
         result = hil.run(VENDOR, target=url)
