@@ -60,7 +60,9 @@ def design(rig: Rig) -> Design:
     process = process_of(rig)
     with blaming(rig.origin.source), np.errstate(all="ignore"):
         if not rig.laws:
-            raise KeyProblem("controller", "is missing. With no [controller] or [estimator] there is no firmware to design")
+            raise KeyProblem(
+                "controller", "is missing. With no [controller] or [estimator] there is no firmware to design"
+            )
         try:
             laws = tuple(section.design(rig, process) for section in rig.laws)
             kernel = write_kernel(rig, process, laws)

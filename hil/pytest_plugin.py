@@ -49,7 +49,8 @@ def hil_fixture(request: pytest.FixtureRequest, hil_target: str | None) -> Calla
         nonlocal runs
         runs += 1
         beside, out = request.path.parent / rig, _folder(request.config, request.node.nodeid, runs)
-        result = run(beside if beside.is_file() else rig, **({"target": hil_target, "out": out} | options))
+        options = {"target": hil_target, "out": out} | options
+        result = run(beside if beside.is_file() else rig, **options)
         if result.verdict == "error":
             pytest.fail(f"The test could not be done: {'; '.join(result.problems)}", pytrace=False)
         return result

@@ -45,9 +45,10 @@ class ServedTarget:
         self.counts = LinkCounts()
         self._layout, self._serving = layout, serving
         self._patience_s = max(patience_s, _QUIET_TICKS * serving.period_s)
-        self._request, *done = layout.handshake or (None,)
-        self._writable = [*layout.outputs, *filter(None, done)]
-        self._all = [*layout.inputs, *self._writable, *filter(None, [self._request])]
+        handshake: tuple[Register, ...] = layout.handshake or ()
+        self._request = handshake[0] if handshake else None
+        self._writable = [*layout.outputs, *handshake[1:]]
+        self._all = [*layout.inputs, *layout.outputs, *handshake]
         self.size = max(register.address + register.width for register in self._all)
         self._data = {r: r.encode(serving.rests.get(r.name, r.offset))[0] for r in self._all}
         self._changed, self._started = threading.Condition(), threading.Event()
