@@ -170,7 +170,7 @@ def test_nonsense_readings_raise_lost():
         ("estimator.first_guess", 5.0),
         ("signals.air.range", [0.0, 400.0]),
         ("signals.surface.noise", 20.0),
-        ("sample_time", "2 min"),
+        ("sample_time", "70 s"),
     ],
 )
 def test_a_senseless_value_is_refused_by_name(key, value):
