@@ -13,7 +13,7 @@ import psutil
 from benchmarks import Cost, Row
 
 
-def rows(runs: int = 200, few: int = 50) -> Iterator[Row]:
+def rows(runs: int = 200, few: int = 80) -> Iterator[Row]:
     _cost(1, 1)  # fills the caches
     whole, two, one = _cost(runs, 2), _cost(few, 2), _cost(few, 1)
     yield Row(f"{runs} runs on two workers", f"{whole.seconds:.0f} s", "< 300 s", whole.seconds < 300)

@@ -156,8 +156,10 @@ def _designs_alike(campaign: Campaign, case: Case) -> bool:
         return False
     if identity(again.kernel) != identity(first.kernel):
         return False
+    if not rig.uncertainty:
+        return True
     omega = np.geomspace(1e-3, 1, 7) / rig.sample_time
-    return not rig.uncertainty or np.array_equal(*(nominal_response(rig, d.process, omega) for d in (first, again)))
+    return np.array_equal(nominal_response(rig, first.process, omega), nominal_response(rig, again.process, omega))
 
 
 def _toml(value: Any) -> str:

@@ -23,7 +23,7 @@ _ADDRESS = re.compile(r"((tcp|tls)://)?[^\s/]+:\d{1,5}")
 _CONNECT_S, _PATIENCE_S, _CENSUS_S, _POLL_S = 10, 30, 1.0, 0.02
 _QUEUED = 2
 """Runs in hand for each thread of the cluster. It bounds the memory, and what an interruption wastes."""
-_NO_PAGES = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+_NO_PAGES: dict[str, list[str]] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 
 
 def check_pool(scheduler: str | None) -> None:

@@ -9,6 +9,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hil.campaign.cases import Schedule, fault_sets
 from hil.campaign.summary import Run, Summary
 from hil.figures import Exhibit, Panel, Table
@@ -108,7 +110,8 @@ def _scatter(rig: Rig, schedule: Schedule, runs: Sequence[Run], summary: Summary
             key = next((key for key in summary.drivers.get(wanted.metric, ()) if key in keys), None)
             across = [case.point.values[keys.index(key)] if key else case.number for case, _ in shown]
             checks = [result.requirements[position] for _, result in shown]
-            axes.scatter(across, [c.value for c in checks], 12, [_COLOURS[c.verdict] for c in checks], alpha=0.8)
+            values = np.array([check.value for check in checks], float)
+            axes.scatter(across, values, 12, [_COLOURS[c.verdict] for c in checks], alpha=0.8)
             for limit in (wanted.min, wanted.max, wanted.above, wanted.below):
                 if limit is not None:
                     axes.axhline(limit, color=_COLOURS["fail"], linestyle="--", linewidth=1)

@@ -37,7 +37,7 @@ class Job:
         rig = build_rig(self.origin, case.overrides)
         # Robust stability is judged against the model that the design was told of, not against this run's truth.
         told = build_rig(self.origin) if rig.uncertainty else rig
-        designed = self.kernel and Design(process_of(told), (), self.kernel, None)
+        designed = Design(process_of(told), (), self.kernel, None) if self.kernel else None
         return plan(rig, case.target, case.point.seed, self.speed, designed)
 
 
