@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from hil.rigs import built_in
 from plant_sim.plant import ParameterError
 
 MAX_BYTES = 4_000_000
+_UNIT_SIGN = re.compile(rb"(?<![\x80-\xff])[\xb0-\xb3\xb5](?![\x80-\xff])")
 _PLAIN_CAUSES = {"missing": "is missing", "model_type": "must be a table", "dict_type": "must be a table"}
 
 
@@ -90,7 +92,7 @@ def blaming(source: str) -> Iterator[None]:
 
 
 def _decode(content: bytes) -> str:
-    """UTF-8, UTF-16 with or without its mark, or what Windows calls ANSI."""
+    """UTF-8, UTF-16 with or without its mark, or Windows' ANSI where it holds only signs such as ° and µ."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = content.decode("utf-16")
     elif b"\0" in content[:2]:
@@ -98,7 +100,11 @@ def _decode(content: bytes) -> str:
     else:
         try:
             text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Letters differ from one code page to the next, and nothing in the file says which it is.
+            if re.search(rb"[\x80-\xff]", _UNIT_SIGN.sub(b"", content)):
+                line = content.count(b"\n", 0, error.start) + 1
+                raise UnicodeError(f"line {line} is not UTF-8. Save the file as UTF-8") from error
             text = content.decode("cp1252")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -78,6 +78,12 @@ def test_a_wrong_rig_is_refused_with_file_key_and_cause_before_anything_is_sent(
         plan(load_rig(source, overrides))
 
 
+def test_letters_in_an_unknown_code_page_are_not_guessed(tmp_path):
+    (tmp_path / "rig.toml").write_bytes(TEXT.replace("own-controller", "Варка").encode("cp1251"))
+    with pytest.raises(hil.InputError, match="line 3 is not UTF-8"):
+        load_rig(tmp_path / "rig.toml")
+
+
 def test_set_takes_toml_or_plain_text():
     parsed = parse_overrides(["loop.gain=1.3", "loop.delay=50 min", "a.b = false", "c=[1, 2]"])
     assert parsed == {"loop.gain": 1.3, "loop.delay": "50 min", "a.b": False, "c": [1, 2]}
