@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil.errors import FAIL, NOT_DONE, PASS, InputError
-from hil.experiment import INTERRUPTED, Plan, execute, plan
+from hil.experiment import Plan, execute_whole, plan
 from hil.judge import judge
 from hil.loop.stimulus import scenario_stimulus
 from hil.progress import Progress
@@ -69,9 +69,7 @@ def run_comparison(entries: list[Entry], progress: Progress) -> list[Outcome]:
     outcomes = []
     for number, entry in enumerate(entries, 1):
         progress.say(f"Run {number} of {len(entries)}. {entry.scenario.name}: {entry.case.name}.")
-        record = execute(entry.plan, progress=progress)
-        if record.facts.error.startswith(INTERRUPTED):
-            raise KeyboardInterrupt
+        record = execute_whole(entry.plan, progress)
         outcomes.append(Outcome(entry, record, judge(entry.plan.rig, record)))
     return outcomes
 

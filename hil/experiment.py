@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime
 import math
 from dataclasses import dataclass, field, replace
@@ -129,7 +128,7 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
     started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
     with blaming(rig.origin.source):
         plant = plan.process.start()
-    engine, found, failure, error = None, None, "", ""
+    engine, found, failure, error, unsafe = None, None, "", "", ""
     try:
         with launch(plan.target, plan.law, replace(plan.options, wrap=link.wrap)) as (target, provenance):
             engine = Engine(rig, plan.wiring, plant, target, link, pace, plan.seed, trace, progress)
@@ -140,7 +139,7 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
                 engine.recorder.flush()
                 link.tick = lambda: -1
                 counts = replace(target.counts)
-                _make_safe(rig, target, progress)
+                unsafe = _make_safe(rig, target)
     except SetupError as problem:
         raise InputError(f"{rig.origin.source}: target.image: {problem}") from problem
     except LoopFailure as problem:
@@ -150,6 +149,7 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
             raise
         error = f"{str(problem) or INTERRUPTED}, at tick {engine.recorder.length}"
     assert engine is not None
+    error = "; ".join(filter(None, (error, unsafe)))
     columns = engine.recorder.columns()
     if plan.compared and isinstance(plan.law, Kernel):
         columns |= compare(plan.law, columns, plan.wiring.actuator)
@@ -162,6 +162,14 @@ def execute(plan: Plan, trace: TextIO | None = None, progress: Progress | None =
     if found and found.multisine and rig.uncertainty:
         omega = fine_grid(found.multisine.period, rig.sample_time)[1:]
         return replace(record, nominal=nominal_response(rig, (plan.design or plan).process, omega))
+    return record
+
+
+def execute_whole(plan: Plan, progress: Progress | None = None) -> Record:
+    """For one run of many, where Ctrl-C should end them all."""
+    record = execute(plan, progress=progress)
+    if record.facts.error.startswith(INTERRUPTED):
+        raise KeyboardInterrupt
     return record
 
 
@@ -178,9 +186,11 @@ def _run(plan: Plan, engine: Engine) -> Probe | None:
     return probe(engine, stimulus.held(), margins=wants_margins(rig))
 
 
-def _make_safe(rig: Rig, target: Target, progress: Progress) -> None:
+def _make_safe(rig: Rig, target: Target) -> str:
+    """Gives what went wrong, if anything."""
     if values := {name: signal.safe for name, signal in rig.signals.items() if signal.safe is not None}:
-        with contextlib.suppress(TargetError):
+        try:
             target.make_safe(values)
-            return
-        progress.say("The safe values could not be written: the device does not answer.")
+        except TargetError as error:
+            return f"the safe values could not be written: {error}"
+    return ""

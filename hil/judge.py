@@ -70,6 +70,8 @@ def judge(rig: Rig, record: Record) -> Result:
     failures = _failures(rig, record, metrics)
     failures += [str(check) for check in checks if check.verdict == "fail"]
     doubts = [str(check) for check in checks if check.verdict == "error"]
+    if facts.probe and facts.probe.stability == "undecided" and not wants_margins(rig):
+        doubts.append(f"stability was not established: {facts.probe.reason}")
     verdict: Verdict = "fail" if failures else "error" if doubts or not checks else "pass"
     notes = _notes(rig, record, metrics)
     return Result(verdict, tuple(checks), shown, (*failures, *doubts), notes, uncertainty, record.trace)
@@ -139,14 +141,19 @@ def _notes(rig: Rig, record: Record, metrics: dict[str, float]) -> tuple[str, ..
     facts, notes = record.facts, []
     if facts.wiring.actuator and not facts.failure and not wants_margins(rig):
         if facts.probe is None:
-            notes.append("Stability was judged from the scenario alone. Require a margin to have it tested.")
-        elif facts.probe.stability not in ("stable", "unstable"):
+            notes.append("Nothing was injected, so stability was not tested. Require a margin to have it tested.")
+        elif facts.probe.stability in ("saturated", "unresponsive"):
             notes.append(f"Stability was not established: {facts.probe.reason}.")
-    if not facts.speed and math.isfinite(delay_s := metrics.get(figures.DELAY, math.inf)) and facts.counts.bytes:
+    if math.isfinite(delay_s := metrics.get(figures.DELAY, math.inf)) and "latency.max_ms" in metrics:
+        lead = "Lockstep margins leave the link's latency out."
+        lead = "Margins leave out any latency of less than a tick." if facts.speed else lead
         notes.append(
-            f"Lockstep margins leave the link's latency out. The worst latency was "
+            f"{lead} The worst latency was "
             f"{duration_text(metrics['latency.max_ms'] / 1e3)}, beside a delay margin of {duration_text(delay_s)}."
         )
+    waveforms = (rig.scenario.setpoint, rig.scenario.disturbance, *rig.scenario.inputs.values())
+    if any(rig.tick_at(at) >= rig.ticks for waveform in waveforms if waveform for at, _ in waveform.steps):
+        notes.append("The scenario ends before some of its steps, which were never taken.")
     if clamped := metrics.get("link.clamped"):
         notes.append(f"{clamped:.0f} values did not fit their registers, and were clamped.")
     return tuple(notes)

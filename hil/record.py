@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from firmware.laws.station import HOLD
+from hil.rigfile.rig import SETPOINT
 from hil.wiring import Wiring
 from targets.link.framing import LinkCounts
 from targets.target import Provenance
@@ -24,7 +26,7 @@ COMMAND = "loop:command"
 """The device's actuator output, before limits, faults and injection."""
 SENT_SETPOINT = "loop:setpoint"
 LATENCY = "link:latency_s"
-"""NaN where no answer came, or there is no link."""
+"""For a request that timed out, how long it waited. NaN where none was sent, or there is no link."""
 UNANSWERED, MISSED = "link:unanswered", "link:missed"
 LATENESS, BUSY = "rig:lateness_s", "rig:busy_s"
 RESTART = "device:restart"
@@ -33,6 +35,11 @@ UNASKED, SATURATIONS, STEP_TICKS = "device:unasked_steps", "device:saturations",
 MISMATCH, FLOAT_ERROR = "reference:mismatch", "reference:float_error"
 
 Stability = Literal["stable", "unstable", "unresponsive", "saturated", "undecided"]
+
+
+def sent_column(name: str) -> str:
+    """Where a device's input is kept, as it got it."""
+    return {HOLD: f"loop:{HOLD}", SETPOINT: SENT_SETPOINT}.get(name, name + MEASURED)
 
 
 @dataclass(frozen=True)

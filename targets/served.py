@@ -123,7 +123,7 @@ class ServedTarget:
             if any(r in self._layout.outputs for r in touched) and self._waiting and self._waiting[0] <= self._seen:
                 # From the oldest sample that was waiting, so that a slow poll shows as latency.
                 self._answered = time.perf_counter()
-                self._latency_s = self._answered - self._waiting[0]
+                self._latency_s = max(self._answered - self._waiting[0], self._latency_s)
                 self._waiting = [published for published in self._waiting if published > self._seen]
                 self._changed.notify_all()
         return True

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from firmware.runtime.registers import identity
 from hil.campaign import folder as store
@@ -28,7 +27,7 @@ from hil.errors import InputError
 from hil.evidence.build import build_files, write_build
 from hil.experiment import Plan, plan
 from hil.margins.model import nominal_response
-from hil.report.folder import AS_RUN, BUILD, write_unfinished
+from hil.report.folder import BUILD, write_as_run, write_unfinished
 from hil.result import Result
 from hil.rigfile.load import blaming, build_rig
 from hil.rigfile.rig import Rig
@@ -90,11 +89,16 @@ def conduct(
     rig, schedule = campaign.rig, campaign.schedule
     if not all(map(is_url, schedule.targets)):
         check_pool(scheduler)
-    store.begin(folder, schedule)
-    (folder / AS_RUN).write_text(tomli_w.dumps(rig.origin.document), "utf-8")
+    earlier = schedule.points[: store.begin(folder, schedule)]
+    write_as_run(folder, rig)
     write_build(folder / BUILD, campaign.build)
 
     every = list(cases(rig, schedule))
+    on_devices = [case for case in every if is_url(case.target) and case.point in earlier]
+    if all(store.is_done(folder, case) for case in on_devices):
+        # That campaign finished, and the device may have changed since. Only an interrupted one resumes.
+        for case in on_devices:
+            store.set_aside(folder, case)
     todo = [case for case in every if not store.is_done(folder, case)]
     done, said_at = len(every) - len(todo), time.monotonic()
     say(f"{len(every)} runs" + f", of which {done} are done already" * bool(done) + ".")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -42,8 +43,9 @@ def parse_schedule(content: bytes) -> Schedule:
     return TypeAdapter(Schedule).validate_python(read_json(content, FORMAT))
 
 
-def begin(folder: Path, schedule: Schedule) -> None:
-    """Runs that are there already must be the first runs of this very campaign."""
+def begin(folder: Path, schedule: Schedule) -> int:
+    """Runs that are there already must be the first runs of this very campaign. Gives how many points it had."""
+    count = 0
     if any((folder / RUNS).glob("*")):
         try:
             earlier = parse_schedule((folder / SCHEDULE).read_bytes())
@@ -58,6 +60,13 @@ def begin(folder: Path, schedule: Schedule) -> None:
         if schedule.points[:count] != earlier.points:
             raise InputError(f"{folder}: holds a campaign of --runs {count}. Give that or more, or another --out")
     write_json(folder / SCHEDULE, asdict(schedule))
+    return count
+
+
+def set_aside(folder: Path, case: Case) -> None:
+    previous = folder / f"{RUNS}.previous" / Path(case.folder).name
+    shutil.rmtree(previous, ignore_errors=True)
+    os.renames(folder / case.folder, previous)
 
 
 def keep(folder: Path, case: Case, files: dict[str, bytes]) -> None:

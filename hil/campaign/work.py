@@ -11,7 +11,7 @@ from firmware.kernel.program import Kernel
 from hil.campaign.cases import Case
 from hil.design import Design, process_of
 from hil.errors import InputError
-from hil.experiment import INTERRUPTED, Plan, execute, plan
+from hil.experiment import Plan, execute_whole, plan
 from hil.judge import judge, unmeasured
 from hil.record import Record, save_record
 from hil.report.folder import RECORD, RESULT, write_verdict
@@ -48,9 +48,7 @@ def run_case(job: Job, case: Case) -> Files:
             raise TargetError(f"the worker has hilrig {release}, and the campaign {job.release}")
         planned = job.plan(case)
         with blaming(job.origin.source):
-            record = execute(planned)
-        if record.facts.error.startswith(INTERRUPTED):
-            raise KeyboardInterrupt
+            record = execute_whole(planned)
         return _files(case, judge(planned.rig, record), record)
     except (InputError, TargetError) as error:
         return erred(job, case, str(error))

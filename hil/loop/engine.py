@@ -48,10 +48,9 @@ def column_names(rig: Rig, wiring: Wiring) -> list[str]:
     """In the order of a row: the true values, what was sent, what came back, and the link's and rig's."""
     setpoint = SETPOINT if wiring.controlled else "loop:unused_setpoint"
     disturbance = DISTURBANCE if rig.scenario.disturbance else f"loop:{DISTURBANCE}"
-    special = {HOLD: f"loop:{HOLD}", SETPOINT: rec.SENT_SETPOINT}
     return [
         *(*wiring.plant_inputs, *wiring.plant_outputs, setpoint, disturbance),
-        *(special.get(name, name + rec.MEASURED) for name in wiring.device_inputs),
+        *map(rec.sent_column, wiring.device_inputs),
         *(rec.COMMAND if name == wiring.actuator else name for name in wiring.device_outputs),
         *_DIAGNOSTICS,
     ]
@@ -133,8 +132,8 @@ class Engine:
             # Under a scheduled link fault the plant goes on. Any other silence ends the run.
             if self._link.strikes == strikes:
                 raise
-            self._wait_out(tick, time.perf_counter() - started)
-            return self._unanswered()
+            self._wait_out(tick, waited_s := time.perf_counter() - started)
+            return self._unanswered(waited_s)
         stale, self._unfinished, self._answer = self._unfinished is not values, None, answer
         if not math.isfinite(sum(answer.outputs)):
             names = [n for n, v in zip(self.wiring.device_outputs, answer.outputs, strict=True) if not math.isfinite(v)]
@@ -142,7 +141,8 @@ class Engine:
         late = stale or answer.latency_s > self._deadline_s or (answer.polled and math.isnan(answer.latency_s))
         if self._command_at is not None:
             self._coming = answer.outputs[self._command_at]
-            self._command = self._command if late and self._pacer and not answer.polled else self._coming
+            too_late = self._pacer and not answer.polled and (late or answer.latency_s > self._pacer.period_s)
+            self._command = self._command if too_late else self._coming
         self._wait_out(tick, 0.0 if answer.polled else answer.latency_s)
         self._missed += late
         restart = 2 if answer.restarted else restart
@@ -153,9 +153,9 @@ class Engine:
         if self._pacer and waited_s > self._pacer.period_s:
             self._waiting_until = tick + math.ceil(waited_s / self._pacer.period_s)
 
-    def _unanswered(self) -> tuple[float, ...]:
+    def _unanswered(self, waited_s: float = math.nan) -> tuple[float, ...]:
         self._missed += 1
-        return math.nan, 1, 1, 0, 0, 0, math.nan
+        return waited_s, 1, 1, 0, 0, 0, math.nan
 
     def _show(self, stage: str, done: int, total: int | None) -> None:
         row = dict(zip(self._names, self.recorder.rows[-1], strict=True))

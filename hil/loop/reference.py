@@ -8,19 +8,17 @@ import numpy as np
 
 from firmware.kernel.evaluate import FloatEvaluator, IntegerEvaluator
 from firmware.kernel.program import Kernel
-from firmware.laws.station import HELD, HOLD, HOLDING
+from firmware.laws.station import HELD, HOLDING
 from firmware.runtime.registers import HOLD_INPUT
 from hil import record as rec
 from hil.record import Column
-from hil.rigfile.rig import SETPOINT
 
 _BLOCK = 20_000
 
 
 def compare(kernel: Kernel, columns: dict[str, Column], actuator: str | None) -> dict[str, Column]:
     """For each tick: whether outputs or saturations differ from the reference, and the gap to floating point."""
-    special = {HOLD: f"loop:{HOLD}", SETPOINT: rec.SENT_SETPOINT}
-    sent = [columns[special.get(s.name, s.name + rec.MEASURED)] for s in kernel.inputs]
+    sent = [columns[rec.sent_column(s.name)] for s in kernel.inputs]
     answered = [columns[rec.COMMAND if s.name == actuator else s.name] for s in kernel.outputs]
     in_scales, out_scales = (np.array([s.resolution for s in side]) for side in (kernel.inputs, kernel.outputs))
     exact, intent = IntegerEvaluator(kernel), FloatEvaluator(kernel)

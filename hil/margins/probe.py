@@ -20,8 +20,6 @@ from hil.record import COMMAND, MEASURED, Column, Multisine, Probe, Stability
 from hil.rigfile.base import duration_text
 from hil.rigfile.rig import SETPOINT
 
-_STABILITY_TICKS = 20_000
-"""The budget where no margin is asked for."""
 _FIRST_LOOK, _GROWTH = 64, 1.4
 _AT_REST, _SETTLED, _FLOOR = 2e-4, 1e-3, 1e-7
 """Of the range; of the step's response; of the range."""
@@ -64,12 +62,11 @@ class _Tests:
         self._u, self._y = wiring.actuator or "", wiring.controlled or ""
         self._signals = rig.signal(self._u), rig.signal(self._y)
         self._counts = engine.target.resolution(self._u), engine.target.resolution(self._y)
-        budget = rig.margins.max_ticks if margins else min(rig.margins.max_ticks, _STABILITY_TICKS)
-        self._end = engine.recorder.length + budget
+        self._end = engine.recorder.length + rig.margins.max_ticks
         self._coarse = any(count > _COARSE * s.span for count, s in zip(self._counts, self._signals, strict=True))
         self._largest = rig.margins.amplitude or math.inf
         if margins:
-            longest = duration_text(budget * engine.tick_s)
+            longest = duration_text(rig.margins.max_ticks * engine.tick_s)
             engine.progress.say(f"Finding how fast the loop settles. With the margins this takes {longest} at most.")
 
     def rest(self) -> None:

@@ -34,13 +34,14 @@ def device_metrics(record: Record, ticks: slice) -> dict[str, float]:
         metrics["latency.missed_deadlines"] = columns[rec.MISSED].sum()
         metrics |= {f"link.{name}": getattr(facts.counts, name) for name in ("retries", "discarded", "clamped")}
         metrics["firmware.restarts"] = np.count_nonzero(columns[rec.RESTART] == 2) if facts.sees_restarts else None
+    answered = not columns[rec.UNANSWERED].all()
     if facts.target.identity:
-        metrics["firmware.saturations"] = columns[rec.SATURATIONS].sum()
+        metrics["firmware.saturations"] = columns[rec.SATURATIONS].sum() if answered else None
         metrics["firmware.flash_bytes"], metrics["firmware.ram_bytes"] = (
             facts.target.flash_bytes,
             facts.target.ram_bytes,
         )
-    if rec.MISMATCH in columns:
+    if rec.MISMATCH in columns and answered:
         metrics["firmware.mismatches"] = columns[rec.MISMATCH].sum()
         metrics["firmware.float_error"] = np.nan_to_num(columns[rec.FLOAT_ERROR], nan=np.inf, posinf=np.inf).max()
     if facts.target.instructions_per_tick and (worst := np.fmax.reduce(columns[rec.STEP_TICKS])) > 0:

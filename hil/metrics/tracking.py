@@ -28,6 +28,9 @@ def tracking_metrics(rig: Rig, record: Record, ticks: slice) -> dict[str, float]
     signal, setpoint = rig.signal(controlled), record.columns[SETPOINT][record.scenario]
     error = record.columns[controlled][ticks] - setpoint[ticks]
     changes = np.diff(setpoint, prepend=signal.rest)
+    if not (changes.any() or (record.columns[controlled][record.scenario] != signal.rest).any()):
+        # Nothing stirred the loop, so any tuning would look perfect.
+        return {}
     moving = np.pad(changes != 0, 1)
     jumps = (changes * ~(moving[:-2] | moving[2:]))[ticks]
 

@@ -25,8 +25,10 @@ def conclude(baseline: Baseline, found: Sequence[Finding]) -> Result:
         lead = "the sound firmware does not pass, so no mutant was tried"
         return Result(baseline.result.verdict, (), {}, (lead, *baseline.result.problems))
     counts = Counter(finding.outcome for finding in found)
-    verdict: Verdict = "fail" if counts["missed"] else "error" if counts["no verdict"] else "pass"
     problems = tuple(f"{f.name}: {f.outcome}: {f.reason}" for f in found if f.outcome in ("missed", "no verdict"))
+    if not problems and not counts["caught"]:
+        problems = ("no mutant was caught: the scenario does not exercise the law",)
+    verdict: Verdict = "fail" if counts["missed"] else "error" if problems else "pass"
     notes = ["Mutants: " + ", ".join(f"{count} {outcome}" for outcome, count in counts.items()) + "."]
     if baseline.left_out:
         notes.append(f"Left out, as they are not on the loop's behaviour: {', '.join(baseline.left_out)}.")

@@ -12,7 +12,7 @@ import numpy as np
 from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
 from hil.errors import InputError
-from hil.experiment import INTERRUPTED, Plan, execute, plan
+from hil.experiment import Plan, execute_whole, plan
 from hil.judge import judge
 from hil.laws import ESTIMATE
 from hil.margins import figures
@@ -69,7 +69,7 @@ def run_baseline(rig: Rig, target: str, seed: int) -> Baseline:
     left_out = tuple(r.id for r in rig.require if r.metric.startswith(_NO_CATCH))
     if len(left_out) == len(rig.require):
         raise InputError(f"{source}: require: none is on the loop's behaviour, so none could catch a mutant")
-    kept = [entry for entry in rig.origin.document["require"] if entry["id"] not in left_out]
+    kept = rig.written(r for r in rig.require if r.id not in left_out)
     planned = replace(planned, rig=build_rig(rig.origin, {"require": kept}), compared=False)
     with blaming(source):
         return Baseline(planned, *_run(planned), left_out)
@@ -85,9 +85,7 @@ def findings(baseline: Baseline) -> Iterator[Finding]:
 
 
 def _run(planned: Plan) -> tuple[Record, Result]:
-    record = execute(planned)
-    if record.facts.error.startswith(INTERRUPTED):
-        raise KeyboardInterrupt
+    record = execute_whole(planned)
     return record, judge(planned.rig, record)
 
 

@@ -82,7 +82,7 @@ def playback(rig: Rig, path: Path, reading: Reading, columns: Sequence[str], tar
 
     kept = [r for r in rig.require if not r.metric.startswith(("margins.", "tracking."))]
     kept = [r for r in kept if not r.window or rig.tick_at(r.window[1]) <= log.samples]
-    requirements = [raw for raw in rig.origin.document.get("require", []) if raw["id"] in {r.id for r in kept}]
+    requirements = rig.written(kept)
     overrides |= {"scenario": {"duration": f"{log.samples * rig.sample_time:.14g} s"}, "require": requirements}
     levels: dict[str, Column | float] = {name: rig.rest(name) for name in (*wiring.plant_inputs, SETPOINT)}
     levels |= {name: sent[name] for name in held} | {DISTURBANCE: 0.0}

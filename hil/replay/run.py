@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import tomli_w
-
 from hil.experiment import execute
 from hil.figures import Exhibit
 from hil.judge import unmeasured
@@ -17,7 +15,7 @@ from hil.progress import Progress
 from hil.record import Record
 from hil.replay.playback import Playback, playback
 from hil.replay.verdict import judge_replay, residuals, whiteness_tests
-from hil.report.folder import AS_RUN
+from hil.report.folder import AS_RUN, write_as_run
 from hil.report.logged import series_panel, whiteness_panel, write_findings
 from hil.result import Result
 from hil.rigfile.rig import Rig
@@ -38,7 +36,7 @@ def replay_log(
     """`folder` has been claimed."""
     played = playback(rig, path, reading, columns, target)
     planned, title = played.plan, f"{rig.name}: replay of {path.name}"
-    (folder / AS_RUN).write_text(tomli_w.dumps(planned.rig.origin.document), "utf-8")
+    write_as_run(folder, planned.rig)
     progress.say(played.log.summary)
     details = {"rig": rig.name, "log": str(path), "target": {"name": planned.target}}
     try:

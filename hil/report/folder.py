@@ -14,12 +14,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
+import tomli_w
+
 from hil.errors import InputError
 from hil.result import Result
 
 if TYPE_CHECKING:
     from hil.experiment import Plan
     from hil.record import Record
+    from hil.rigfile.rig import Rig
 
 FORMAT = 1
 RESULT, REPORT, JUNIT, TRACE = "result.json", "report.html", "junit.xml", "trace.csv"
@@ -43,13 +46,27 @@ def claim_folder(folder: Path, names: Iterable[str] = (RESULT, REPORT, JUNIT, TR
     """Set an earlier run's files aside, as NAME.previous, and mark this run as unfinished."""
     make_folder(folder)
     try:
+        # A mere notice that a run was refused must not push the last real result out.
+        notices = (RESULT, JUNIT) if _is_notice(folder / RESULT) else ()
         for name in names:
-            if (folder / name).exists():
+            if name not in notices and (folder / name).exists():
                 os.replace(folder / name, folder / f"{name}.previous")
         write_unfinished(folder, "the run did not finish")
     except OSError as error:
         raise InputError(f"{folder}: cannot hold the results: {error.strerror}") from error
     return folder
+
+
+def _is_notice(path: Path) -> bool:
+    try:
+        document = json.loads(path.read_bytes())
+        return bool(document["verdict"] == "error" and not document["requirements"] and "rig" not in document)
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def write_as_run(folder: Path, rig: Rig) -> None:
+    (folder / AS_RUN).write_text(tomli_w.dumps(rig.origin.document), "utf-8")
 
 
 def write_unfinished(folder: Path | None, cause: str) -> None:
@@ -69,15 +86,13 @@ def explaining(folder: Path | None) -> Iterator[None]:
 
 def write_outputs(folder: Path, plan: Plan, record: Record | None, result: Result) -> Path:
     """Gives the report's path. The verdict is written last."""
-    import tomli_w
-
     from hil.evidence.build import build_files, write_build
     from hil.record import save_record
     from hil.report.run import run_report
 
     details: dict[str, Any] = {"rig": plan.rig.name, "seed": plan.seed, "speed": plan.speed}
     details["target"] = asdict(record.facts.target) if record else {"name": plan.target}
-    (folder / AS_RUN).write_text(tomli_w.dumps(plan.rig.origin.document), "utf-8")
+    write_as_run(folder, plan.rig)
     if record:
         save_record(record, folder / RECORD)
         write_build(folder / BUILD, build_files([plan]))

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _BUCKETS = 1500
 _MOST_ROWS = 6
+_LEAST_SPAN = 0.005
+"""Of a signal's range, so that a constant is not drawn as its round-off."""
 
 
 def time_unit(record: Record) -> str:
@@ -73,6 +75,9 @@ def trends(rig: Rig, record: Record) -> Panel:
             if name == wiring.actuator and rig.fault:
                 plot_trend(axes, record, columns[rec.COMMAND], ls=":", label="commanded")
             axes.set_ylabel(label(rig, name))
+            (low, high), least = axes.get_ylim(), _LEAST_SPAN * rig.signals[name].span if name in rig.signals else 0
+            if high - low < least:
+                axes.set_ylim(low - least / 2, high + least / 2)
             if len(axes.lines) > 1:
                 axes.legend(loc="best", ncols=3)
 

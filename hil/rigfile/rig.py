@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -202,6 +203,10 @@ class Rig(Section):
     @property
     def laws(self) -> tuple[LawSection, ...]:
         return tuple(law for law in (self.controller, self.estimator) if law)
+
+    def written(self, requirements: Iterable[Requirement]) -> list[dict[str, Any]]:
+        """Some of its requirements, as the file has them."""
+        return [self.origin.document["require"][self.require.index(wanted)] for wanted in requirements]
 
     def tick_at(self, time_s: float) -> int:
         """The first tick at or after a time."""

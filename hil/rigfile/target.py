@@ -49,7 +49,7 @@ class TargetSection(Section):
     retries: Annotated[Count, Field(le=20)] = 2
     boot: Annotated[Duration, Field(le=600)] = 5.0
     unit: Annotated[Count, Field(le=255)] = 1
-    max_registers: Annotated[Count, Field(ge=2, le=125)] = 125
+    max_registers: Annotated[Count, Field(ge=2, le=125)] = 120
     image: str | None = None
     clock: Literal["rig", "device"] = "rig"
     watchdog: Annotated[Duration, Field(le=86400)] = 0.0

@@ -34,10 +34,6 @@ class Parameters:
                 raise ParameterError(name, f"must be {'above 0' if name == 'vf' else '0 or more'}, up to 100")
 
 
-MILL_RANGES = {"vf": (0.0162, 0.0170), "df": (0.0659, 0.0880), "vc": (0.0, 0.0003), "dc": (0.1748, 0.2040)}
-"""The paper's Table 1."""
-
-
 @dataclass(frozen=True)
 class Point:
     phase: Literal["liquor", "chips"]

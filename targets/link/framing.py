@@ -86,7 +86,7 @@ class RtuFraming:
         self._owed, self._last, self._quiet_at = 0, Expected(b"", 0), 0.0
 
     def ask(self, request: bytes, expected: Expected, timeout_s: float, *, again: bool) -> bytes | None:
-        if not again:
+        if not again and (self._owed or not expected.names_request):
             self._clear_line(0.0 if expected.names_request else timeout_s)
         if (wait_s := self._quiet_at - time.perf_counter()) > 0:
             time.sleep(wait_s)

@@ -182,6 +182,14 @@ def test_a_device_is_used_by_one_run_at_a_time(tmp_path):
     assert summary.spread["margins.gain_db"].max == pytest.approx(GAIN_DB + 6.02, abs=0.1)
 
 
+def test_a_finished_campaign_on_a_device_never_passes_for_the_next(tmp_path):
+    with on_socket(device := VendorPI()) as url:
+        assert campaign(tmp_path, None, 1, {}, [url], VENDOR)[0].passed
+        device.gain = 3.0
+        assert campaign(tmp_path, None, 1, {}, [url], VENDOR)[0].verdict == "fail"
+    assert len(list(tmp_path.glob("runs.previous/*/result.json"))) == 1
+
+
 def test_a_cluster_with_no_worker_does_not_hang(tmp_path, monkeypatch):
     monkeypatch.setattr(pool, "_PATIENCE_S", 0.2)
     with threads(workers=0) as address, pytest.raises(TargetError, match="no worker"):

@@ -84,6 +84,13 @@ def test_while_the_link_is_down_the_plant_goes_on_and_the_deadlines_are_missed()
     assert np.ptp(result.trace["valve"][31:35]) == 0
 
 
+def test_a_window_with_no_answer_shows_no_match_and_the_whole_wait():
+    down, window = {"kind": "link-drop", "at": "64 s", "duration": "6 s"}, {"window": ["64 s", "70 s"]}
+    require = [EXACT[0] | window, {"metric": "latency.max_ms", "max": 500} | window]
+    result = run(down, require=require, **{"target.timeout": "300 ms", "target.retries": 1})
+    assert [check.verdict for check in result.requirements] == ["error", "fail"]
+
+
 def test_waveforms():
     parts = {"ramps": [["1 min", 0], ["3 min", 6]], "sine": {"amplitude": 2, "period": "80 s"}}
     noise = {"noise": {"sigma": 0.5, "hold": "4 s"}}

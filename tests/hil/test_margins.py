@@ -61,6 +61,16 @@ def test_an_unstable_loop_fails_even_where_no_margin_is_required():
     assert (result.status, result.requirements[0].verdict) == (1, "pass")
 
 
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [({"margins.max_ticks": 100}, "stability was not established"), ({"scenario.setpoint": [["2 h", 5]]}, "no step")],
+)
+def test_what_was_never_put_to_the_test_is_no_pass(change, reason):
+    loose = [{"metric": "tracking.mean_abs_error", "max": 100}]
+    result = SENSIBLE["negative gain"].run(require=loose, **change)
+    assert (result.status, reason in result.problems[0]) == (3, True)
+
+
 def test_a_controller_that_does_nothing_has_no_infinite_margins():
     result = Loop(THIRD_ORDER, ([0.0], [1]), 0.05).run()
     assert (result.status, result.metrics[GAIN]) == (1, None)

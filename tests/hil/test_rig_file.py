@@ -100,6 +100,8 @@ def test_a_wrong_file_is_status_2_and_no_earlier_pass_is_left_standing(tmp_path)
     assert read_result(tmp_path)["verdict"] == "error"
     assert "<error" in (tmp_path / "junit.xml").read_text()
     assert not (tmp_path / "report.html").exists()
+    run_hil("run", "rig.toml", "--out", ".", cwd=tmp_path)
+    assert (tmp_path / "result.json.previous").read_text() == "pass"
 
 
 def test_init_writes_a_copy_and_overwrites_nothing(tmp_path):

@@ -124,6 +124,16 @@ def test_safe_values_are_written_on_any_exit(ending):
     assert struct.unpack(">ff", struct.pack(">4H", *device.holding[:2], *device.holding[11:9:-1])) == (-3, 2)
 
 
+def test_safe_values_that_cannot_be_written_are_no_pass():
+    class Stubborn(VendorPI):
+        def serve(self, pdu):
+            return b"\x90\x02" if pdu[:3] == b"\x10\0\x0a" else super().serve(pdu)
+
+    with on_socket(Stubborn()) as url:
+        result = hil.run(VENDOR, target=url, overrides={"signals.valve.safe": 0.0, "require": NEAR})
+    assert (result.status, "safe values could not be written" in result.problems[0]) == (3, True)
+
+
 def test_a_device_with_no_handshake_runs_free_in_real_time():
     device = VendorPI()
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from plant_sim.digester.collocation import collocation_model
-from plant_sim.digester.equations import MILL_RANGES, OUTLET, Parameters, Point, error_bound, exact_response
+from plant_sim.digester.equations import OUTLET, Parameters, Point, error_bound, exact_response
 from plant_sim.digester.truth import truth_model
 from plant_sim.linear import LinearPlant, evaluate, sample
 from plant_sim.plant import ParameterError
 
+MILL_RANGES = {"vf": (0.0162, 0.0170), "df": (0.0659, 0.0880), "vc": (0.0, 0.0003), "dc": (0.1748, 0.2040)}
+"""The paper's Table 1."""
 C6 = Point("liquor", 0.42)
 PAPERS_FIT = Parameters(vf=0.0161, df=0.0476, vc=0.0078, dc=0.0420)
 OMEGA = np.array([0.01, 0.05, 0.2]) / 60
