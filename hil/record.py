@@ -33,8 +33,15 @@ RESTART = "device:restart"
 """1 where the rig reset the device before the tick, 2 where it restarted by itself."""
 UNASKED, SATURATIONS, STEP_TICKS = "device:unasked_steps", "device:saturations", "device:step_ticks"
 MISMATCH, FLOAT_ERROR = "reference:mismatch", "reference:float_error"
+SINGLE_PRECISION = (LATENCY, LATENESS, BUSY, STEP_TICKS, MISMATCH, FLOAT_ERROR)
+"""Seven digits are plenty for these, and a long run has millions of each."""
 
 Stability = Literal["stable", "unstable", "unresponsive", "saturated", "undecided"]
+
+
+def blank_column(name: str, ticks: int) -> Column:
+    """Pages that stay zero, or are never reached, take no memory."""
+    return np.zeros(ticks, np.float32 if name in SINGLE_PRECISION else float)
 
 
 def sent_column(name: str) -> str:

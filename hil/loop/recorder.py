@@ -7,7 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from hil.record import Column
+from hil.record import Column, blank_column
 
 
 class Recorder:
@@ -18,8 +18,7 @@ class Recorder:
     ) -> None:
         self.rows: list[tuple[float, ...]] = []
         self.length = 0
-        # Pages that stay zero, or are never reached, take no memory.
-        self._columns = {name: np.zeros(capacity) for name in names}
+        self._columns = {name: blank_column(name, capacity) for name in names}
         self._signals = [position for position, name in enumerate(names) if ":" not in name]
         self._scenario_ticks, self._sample_time_s, self._trace = scenario_ticks, sample_time_s, trace
         if trace:

@@ -22,7 +22,7 @@ def compare(kernel: Kernel, columns: dict[str, Column], actuator: str | None) ->
     answered = [columns[rec.COMMAND if s.name == actuator else s.name] for s in kernel.outputs]
     in_scales, out_scales = (np.array([s.resolution for s in side]) for side in (kernel.inputs, kernel.outputs))
     exact, intent = IntegerEvaluator(kernel), FloatEvaluator(kernel)
-    mismatch, gap = np.zeros(len(sent[0])), np.zeros(len(sent[0]))
+    mismatch, gap = (rec.blank_column(name, len(sent[0])) for name in (rec.MISMATCH, rec.FLOAT_ERROR))
 
     def step(inputs: Column) -> tuple[Column, Column, Column]:
         words, saturations = exact.run(np.round(inputs / in_scales))

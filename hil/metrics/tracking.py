@@ -16,7 +16,8 @@ _STEP_BAND, _RANGE_BAND = 0.02, 0.005
 
 def settling_ticks(error: Column, tolerance: float) -> float:
     """Until the error stays within tolerance. Infinite if its last tenth, or last tick, is not."""
-    outside = int(np.flatnonzero(~(np.abs(error) <= tolerance)).max(initial=-1)) + 1
+    within = (error >= -tolerance) & (error <= tolerance)
+    outside = 0 if within.all() else len(error) - int(within[::-1].argmin())
     return math.inf if outside > 0.9 * len(error) else outside
 
 
@@ -26,22 +27,28 @@ def tracking_metrics(rig: Rig, record: Record, ticks: slice) -> dict[str, float]
     if controlled is None:
         return {}
     signal, setpoint = rig.signal(controlled), record.columns[SETPOINT][record.scenario]
-    error = record.columns[controlled][ticks] - setpoint[ticks]
-    changes = np.diff(setpoint, prepend=signal.rest)
-    if not (changes.any() or (record.columns[controlled][record.scenario] != signal.rest).any()):
+    steps = _steps(setpoint, signal.rest)
+    if (setpoint == signal.rest).all() and (record.columns[controlled][record.scenario] == signal.rest).all():
         # Nothing stirred the loop, so any tuning would look perfect.
         return {}
-    moving = np.pad(changes != 0, 1)
-    jumps = (changes * ~(moving[:-2] | moving[2:]))[ticks]
+    error, (first, last, _) = record.columns[controlled][ticks] - setpoint[ticks], ticks.indices(len(setpoint))
+    sizes = {0: 0.0} | {at - first: size for at, size in steps.items() if first <= at < last}
+    largest = max(map(abs, steps.values()), default=0.0)
 
     settling, overshoots = 0.0, []
-    for start, end in itertools.pairwise([*np.union1d([0], np.flatnonzero(jumps)).tolist(), len(error)]):
-        size = float(jumps[start])
+    for start, end in itertools.pairwise([*sizes, len(error)]):
+        size = sizes[start]
         # With no step to scale by, the band is that of the scenario's largest step, or a share of the range.
-        band = _STEP_BAND * (abs(size) or float(np.abs(changes * ~(moving[:-2] | moving[2:])).max()))
-        tolerance = signal.tolerance or band or _RANGE_BAND * signal.span
+        tolerance = signal.tolerance or _STEP_BAND * (abs(size) or largest) or _RANGE_BAND * signal.span
         settling = max(settling, settling_ticks(error[start:end], tolerance))
         if size:
             overshoots.append(100 * max(float((error[start:end] / size).max()), 0.0))
     metrics = {NAMES[0]: float(np.abs(error).mean()), NAMES[2]: settling * record.facts.sample_time_s}
     return metrics | ({NAMES[1]: max(overshoots)} if overshoots else {})
+
+
+def _steps(setpoint: Column, rest: float) -> dict[int, float]:
+    """The size of each change that has none beside it, by its tick. The others are ramps, sines or noise."""
+    moving = np.concatenate([[False, setpoint[0] != rest], setpoint[1:] != setpoint[:-1], [False]])
+    alone = np.flatnonzero(moving[1:-1] & ~moving[:-2] & ~moving[2:]).tolist()
+    return {at: float(setpoint[at] - (setpoint[at - 1] if at else rest)) for at in alone}
