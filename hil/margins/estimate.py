@@ -22,6 +22,8 @@ from hil.wiring import Wiring
 
 _REFINE = 16
 _TRIALS = 24
+_FAINT = 0.002
+"""Of the power in three adjacent lines."""
 _COVERAGE = 2.5
 """Standard deviations."""
 _LEAST = {fig.GAIN: 0.01, fig.PHASE: 0.06}
@@ -64,7 +66,7 @@ def estimate(
     U, command, controlled = lines(wiring.actuator or ""), lines(COMMAND), wiring.controlled or ""
     with np.errstate(all="ignore"):
         if test.one_sensor:
-            K = -command / lines(controlled + MEASURED)
+            K = _ratio(-command, lines(controlled + MEASURED))
             S = 1 / (1 + K * lines(controlled) / U)
             responses = np.nan_to_num([S, K * S], posinf=0, neginf=0)
         else:
@@ -84,6 +86,17 @@ def estimate(
     trials = [figures_of(responses + error * turn)[1] for turn in turns]
     uncertainty = {name: _spread(name, value, [trial[name] for trial in trials]) for name, value in figures.items()}
     return Measured(omega, S, figures, uncertainty)
+
+
+def _ratio(response: Response, drive: Response) -> Response:
+    """response / drive. Where noise has all but cancelled a line of the drive, its two neighbours stand in."""
+
+    def around(values: Response) -> Response:
+        return np.convolve(np.append(0, values[1:]), np.ones(3), "same")
+
+    power = drive * drive.conj()
+    faint = power.real < _FAINT * around(power).real
+    return np.asarray(np.where(faint, around(response * drive.conj()) / around(power), response / drive))
 
 
 def _impulses(responses: Response) -> Column:

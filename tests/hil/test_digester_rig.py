@@ -115,6 +115,12 @@ def test_the_rig_can_fail_and_names_what_broke(overrides, cause):
     assert cause in " ".join(result.problems)
 
 
+def test_noise_that_cancels_a_line_of_the_multisine_does_not_fail_a_sound_loop():
+    truth = {"plant.vf": 0.016951987, "plant.df": 0.0713121, "plant.vc": 0.000280895, "plant.dc": 0.2039113}
+    result = hil.run("digester", target="host", seed=2893229016, overrides=truth)
+    assert result.metrics["margins.robust_stability"] == pytest.approx(0.95, abs=0.01)
+
+
 def test_one_coefficient_changed_in_the_image_fails(tmp_path):
     lagged = {"controller.den": [400, 130, 40, 0]}
     kind = find_kind("stm32f4")
