@@ -25,7 +25,7 @@ def test_windup_is_dormant_until_the_actuator_reaches_a_limit(monkeypatch):
     found, result = try_only(monkeypatch, {"no-anti-windup", "frozen-estimator"}, {})
     assert [finding.outcome for finding in found.values()] == ["dormant", "not applicable"]
     assert "never reaches a limit" in found["no-anti-windup"].reason
-    assert result.passed
+    assert (result.verdict, "no mutant was caught" in result.problems[0]) == ("error", True)
 
 
 @pytest.mark.parametrize(("limit", "outcome", "verdict"), [(100, "missed", "fail"), (0.1, "caught", "pass")])
