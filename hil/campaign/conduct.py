@@ -99,11 +99,11 @@ def conduct(
         # That campaign finished, and the device may have changed since. Only an interrupted one resumes.
         for case in on_devices:
             store.set_aside(folder, case)
-    todo = [case for case in every if not store.is_done(folder, case)]
-    done, said_at = len(every) - len(todo), time.monotonic()
+    pending = [case for case in every if not store.is_done(folder, case)]
+    done, said_at = len(every) - len(pending), time.monotonic()
     say(f"{len(every)} runs" + f", of which {done} are done already" * bool(done) + ".")
     try:
-        with contextlib.closing(_finished(campaign.job, todo, scheduler, workers)) as finished:
+        with contextlib.closing(_finished(campaign.job, pending, scheduler, workers)) as finished:
             for case, files in finished:
                 store.keep(folder, case, files)
                 done += 1
@@ -125,14 +125,14 @@ def conduct(
 
 
 def _finished(
-    job: Job, todo: Sequence[Case], scheduler: str | None, workers: int | None
+    job: Job, pending: Sequence[Case], scheduler: str | None, workers: int | None
 ) -> Generator[tuple[Case, Files], None, None]:
-    if shared := [case for case in todo if not is_url(case.target)]:
+    if shared := [case for case in pending if not is_url(case.target)]:
         with dask_client(scheduler, workers, len(shared)) as client:
             yield from distribute(client, job, shared)
     # Devices are reached from here, one run after another. So two names for one device do no harm, no busy worker
     # disturbs the timing, and an interruption can still leave the device safe.
-    for case in todo:
+    for case in pending:
         if is_url(case.target):
             yield case, run_case(job, case)
 

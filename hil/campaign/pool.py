@@ -77,7 +77,7 @@ def _deaf_to_interrupts() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def distribute(client: Any, job: Job, todo: Sequence[Case]) -> Iterator[tuple[Case, Files]]:
+def distribute(client: Any, job: Job, pending: Sequence[Case]) -> Iterator[tuple[Case, Files]]:
     """Each case once, as it finishes. Dask runs a case again elsewhere if its worker dies."""
 
     # A local function travels by value, and its argument as bytes. So the scheduler never loads hilrig, and a worker
@@ -87,7 +87,7 @@ def distribute(client: Any, job: Job, todo: Sequence[Case]) -> Iterator[tuple[Ca
 
         return run_case(*pickle.loads(packed))
 
-    waiting, running = list(reversed(todo)), dict[Any, Case]()
+    waiting, running = list(reversed(pending)), dict[Any, Case]()
     threads, counted_at, staffed_at = 0, 0.0, time.monotonic()
     while waiting or running:
         if (now := time.monotonic()) - counted_at > _CENSUS_S:

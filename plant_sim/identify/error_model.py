@@ -20,6 +20,8 @@ from plant_sim.linear import LinearModel
 _MOST_PIECES, _FEWEST_PIECES = 60, 4
 _MOST_SAMPLES = 200_000
 _PASSES, _DECAYS = 5, 5
+_ALLOWANCE = 1.1
+"""The theory leaves out the pieces' bias and the choice of the noise's order. Alone, it covers 98.5% in trials."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class ErrorModel:
             middle = (low + high) / 2
             outside = np.mean((1 + middle / (degrees * variances)) ** (-degrees / 2), axis=0) > 1 - CONFIDENCE
             low, high = np.where(outside, middle, low), np.where(outside, high, middle)
-        return np.asarray(np.sqrt(high))
+        return np.asarray(_ALLOWANCE * np.sqrt(high))
 
     def bound(self, angles: Array) -> Array:
         """The upper edge of the band."""

@@ -98,7 +98,7 @@ def band_trials(seeds, memory):
 
 @pytest.mark.parametrize(
     ("trials", "memory", "least"),
-    [(25, 0.8, 0.97), *(pytest.param(200, memory, 0.984, marks=pytest.mark.slow) for memory in (0, 0.9))],
+    [(25, 0.8, 0.97), *(pytest.param(200, memory, 0.99, marks=pytest.mark.slow) for memory in (0, 0.9))],
 )
 def test_the_band_holds_the_true_error_as_often_as_it_claims_and_is_no_wider(trials, memory, least):
     within, within_less = band_trials(range(trials), memory)
