@@ -15,8 +15,8 @@ from scipy.integrate import solve_ivp
 import hil
 from benchmarks import Row, best_time, hil_cost
 from firmware.kernel.evaluate import IntegerEvaluator
-from hil.design import design
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
 from plant_sim.dryer import equations
 from plant_sim.dryer.grid import Floats, make_grid
 from plant_sim.dryer.parameters import Parameters

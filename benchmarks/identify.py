@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import signal
 
 from benchmarks import Row, best_time, hil_cost
-from hil.logs import MAX_BYTES
+from hil.storage.logs import MAX_BYTES
 from plant_sim.identify.subspace import fit_pct, free_run, identify
 
 _PEER = "nfoursid==1.0.2"

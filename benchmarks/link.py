@@ -17,9 +17,9 @@ from scipy.integrate import solve_ivp
 
 from benchmarks import Row, best_time
 from firmware.runtime import registers as reg
-from hil.design import design
-from hil.experiment import execute, plan
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
+from hil.workflows.execute import execute, plan
 from targets.kinds import find_kind
 from targets.link.client import LinkSettings, connect
 from targets.process import child, folder_of, run_tool

@@ -16,8 +16,8 @@ from benchmarks import Row, _cortex, _dense
 from firmware.emit.c import emit_c
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
-from hil.design import Design, design
 from hil.rigfile.load import build_rig, read_rig
+from hil.workflows.design import Design, design
 from targets.toolchain import C_FLAGS
 
 M4, M0 = "cortex-m4", "cortex-m0"

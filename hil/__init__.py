@@ -9,12 +9,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.api import run
-    from hil.errors import InputError
-    from hil.result import Check, Result
+    from hil.core.errors import InputError
+    from hil.core.result import Check, Result
+    from hil.workflows.run import run
 
 __all__ = ["Check", "InputError", "Result", "run"]
-_HOMES = {"Check": "hil.result", "InputError": "hil.errors", "Result": "hil.result", "run": "hil.api"}
+_HOMES = {
+    "Check": "hil.core.result",
+    "InputError": "hil.core.errors",
+    "Result": "hil.core.result",
+    "run": "hil.workflows.run",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from hil.result import Result
+    from hil.core.result import Result
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -44,7 +44,7 @@ def hil_fixture(request: pytest.FixtureRequest, hil_target: str | None) -> Calla
     runs = 0
 
     def run(rig: str | os.PathLike[str], **options: Any) -> Result:
-        from hil.api import run
+        from hil.workflows.run import run
 
         nonlocal runs
         runs += 1
@@ -67,7 +67,7 @@ class RigFile(pytest.File):
     """Run once for each target, when its first test asks."""
 
     def collect(self) -> Iterator[RequirementTest]:
-        from hil.errors import InputError
+        from hil.core.errors import InputError
         from hil.rigfile.load import load_rig
 
         try:
@@ -84,8 +84,8 @@ class RigFile(pytest.File):
 
     def result(self, target: str | None) -> Result | str:
         """Or why there is none."""
-        from hil.api import run
-        from hil.errors import InputError
+        from hil.core.errors import InputError
+        from hil.workflows.run import run
 
         if target not in self._results:
             # If a time-out ends the run, the other tests of it fail at once.

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from firmware.blocks.station import Channel
 from firmware.emit import scalar
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Kernel, to_words
-from firmware.laws.station import Channel
 
 _EDGES = (1, -1, WORD_MAX, WORD_MIN, WORD_MAX + 1, WORD_MIN - 1, 2**31 - 1, -(2**31))
 _STEPS = 60

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass
 
+from firmware.blocks.station import HOLD, HOLDING
 from firmware.emit.names import plain_text
 from firmware.kernel.program import Kernel, Signal
-from firmware.laws.station import HOLD, HOLDING
 from firmware.runtime import registers as reg
 
 TABLE, JSON = "registers.md", "registers.json"

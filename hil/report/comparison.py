@@ -6,12 +6,12 @@ import itertools
 import math
 from typing import TYPE_CHECKING
 
-from hil.compare import ERROR, Outcome
-from hil.figures import Exhibit, Panel, Table
+from hil.core.report_items import Exhibit, Panel, Table
 from hil.report.page import value_text
 from hil.report.trends import label, plot_trend, time_unit
 from hil.rigfile.base import duration_text
 from hil.rigfile.rig import SETPOINT
+from hil.workflows.compare import ERROR, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

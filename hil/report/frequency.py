@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hil.figures import Exhibit, Panel, Table
-from hil.margins import figures
-from hil.margins.estimate import Measured
-from hil.margins.model import ModelLoop
+from hil.analysis.margins import figures
+from hil.analysis.margins.estimate import Measured
+from hil.core.report_items import Exhibit, Panel, Table
 from hil.report.page import value_text
 from hil.rigfile.rig import Rig
+from hil.workflows.model_margins import ModelLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hil.figures import Exhibit, Panel, Table
-from hil.logs.log import Log
-from hil.record import Column
-from hil.report.folder import REPORT, TRACE, write_verdict
+from hil.core.record import Column
+from hil.core.report_items import Exhibit, Panel, Table
+from hil.core.result import Result
 from hil.report.page import page, value_text
-from hil.result import Result
 from hil.rigfile.base import SECONDS
+from hil.storage.folder import REPORT, TRACE, write_verdict
+from hil.storage.logs.log import Log
 from plant_sim.identify.noise import CONFIDENCE, Whiteness
 
 if TYPE_CHECKING:

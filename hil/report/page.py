@@ -13,8 +13,8 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from hil.figures import Exhibit, Panel
-from hil.result import Result
+from hil.core.report_items import Exhibit, Panel
+from hil.core.result import Result
 from hil.rigfile.base import duration_text
 
 _WIDTH_IN, _DPI = 9.6, 110

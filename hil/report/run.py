@@ -5,20 +5,20 @@ from __future__ import annotations
 import importlib.metadata
 import math
 
-from hil.design import Design
-from hil.experiment import Plan
-from hil.figures import Exhibit, Table
-from hil.margins.estimate import Measured
-from hil.margins.model import model_loop
-from hil.metrics.device import board_estimate_s
-from hil.metrics.margins import measured_margins
-from hil.record import Record
+from hil.analysis.margins.estimate import Measured
+from hil.analysis.metrics.device import board_estimate_s
+from hil.analysis.metrics.margins import measured_margins
+from hil.core.record import Record
+from hil.core.report_items import Exhibit, Table
+from hil.core.result import Result
 from hil.report import trends
 from hil.report.frequency import frequency_exhibits, robust_panel
 from hil.report.page import page, value_text
-from hil.result import Result
 from hil.rigfile.base import duration_text
 from hil.rigfile.rig import Rig
+from hil.workflows.design import Design
+from hil.workflows.execute import Plan
+from hil.workflows.model_margins import model_loop
 
 
 def run_report(plan: Plan, record: Record | None, result: Result) -> str:

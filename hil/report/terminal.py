@@ -14,9 +14,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table as Grid
 from rich.text import Text
 
-from hil.figures import Table
-from hil.progress import Progress, Status
-from hil.result import Result
+from hil.core.progress import Progress, Status
+from hil.core.report_items import Table
+from hil.core.result import Result
 
 _COLOURS = {"pass": "green", "fail": "red", "error": "yellow"}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

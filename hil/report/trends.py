@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from hil import record as rec
-from hil.figures import Panel
-from hil.laws import ESTIMATE
-from hil.loop.faults import fault_ticks
-from hil.metrics.estimation import estimation_error
-from hil.record import Column, Record
+from hil.analysis.metrics.estimation import estimation_error
+from hil.bench.faults import fault_ticks
+from hil.catalog.controllers import ESTIMATE
+from hil.core import record as rec
+from hil.core.record import Column, Record
+from hil.core.report_items import Panel
 from hil.rigfile.base import SECONDS, duration_text
 from hil.rigfile.rig import SETPOINT, Rig
 

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from hil.errors import KeyProblem
+from hil.core.errors import KeyProblem
 from hil.rigfile.base import Section
 
 

@@ -15,9 +15,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from firmware.errors import DesignError
-from hil.errors import InputError, KeyProblem, nearest
+from hil.catalog.rigs import built_in
+from hil.core.errors import InputError, KeyProblem, nearest
 from hil.rigfile.rig import FORMAT, Origin, Rig
-from hil.rigs import built_in
 from plant_sim.plant import ParameterError
 
 MAX_BYTES = 4_000_000

@@ -8,7 +8,7 @@ from typing import Any
 
 import control
 
-from hil.errors import InputError
+from hil.core.errors import InputError
 from hil.rigfile.base import parse_duration
 from hil.rigfile.rig import Origin
 

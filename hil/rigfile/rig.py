@@ -10,9 +10,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
-from hil.errors import KeyProblem, nearest
-from hil.laws import LawSection
-from hil.plants import PlantSection
+from hil.catalog.controllers import LawSection
+from hil.catalog.plants import PlantSection
+from hil.core.errors import KeyProblem, nearest
 from hil.rigfile.base import (
     Count,
     Duration,
@@ -140,7 +140,7 @@ class Origin:
     """The TOML, with every override applied."""
 
 
-Law = Annotated[LawSection, BeforeValidator(lambda data: plugin_section("hil.laws", "law", data))]
+Law = Annotated[LawSection, BeforeValidator(lambda data: plugin_section("hil.catalog.controllers", "law", data))]
 
 
 class Rig(Section):
@@ -148,7 +148,7 @@ class Rig(Section):
     name: Annotated[str, Field(min_length=1, max_length=200)]
     description: str = ""
     sample_time: Period
-    plant: Annotated[PlantSection, BeforeValidator(lambda data: plugin_section("hil.plants", "model", data))]
+    plant: Annotated[PlantSection, BeforeValidator(lambda data: plugin_section("hil.catalog.plants", "model", data))]
     model: Any = Field(default_factory=dict, validate_default=True)
     """What the design is told of the plant, as that plant's `Model`."""
     signals: dict[Name, Signal]

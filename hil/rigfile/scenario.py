@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hil.errors import KeyProblem
+from hil.core.errors import KeyProblem
 from hil.rigfile.base import Duration, Name, NotNegative, Number, Period, Section
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from hil.errors import KeyProblem
+from hil.core.errors import KeyProblem
 from hil.rigfile.base import SECONDS, Flag, Number, Section
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hil.errors import KeyProblem
+from hil.core.errors import KeyProblem
 from hil.rigfile.base import Count, Duration, Name, Number, Period, Section
 
 

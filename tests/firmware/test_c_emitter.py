@@ -3,12 +3,12 @@ import subprocess
 import numpy as np
 import pytest
 
+from firmware.blocks.station import WHOLE_NUMBERS
 from firmware.emit import scalar
 from firmware.emit.c import emit_c
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN
-from firmware.laws.station import WHOLE_NUMBERS
 from tests.firmware.c_programs import UBSAN, run_law
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import need

@@ -4,14 +4,14 @@ import control
 import numpy as np
 import pytest
 
+from firmware.blocks.linear import Deviation, linear_controller
+from firmware.blocks.station import Channel, Station
 from firmware.errors import DesignError
 from firmware.kernel.bounds import prove_safe
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import FloatEvaluator, IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Signal, Slice, to_words
 from firmware.kernel.roundoff import roundoff_bounds
-from firmware.laws.linear import Deviation, linear_controller
-from firmware.laws.station import Channel, Station
 
 s = control.tf("s")
 PI = (48 * s + 1.2) / (40 * s)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from firmware.blocks.nonlinear import Curve, Tabulated, invert, square_root
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
-from firmware.laws.nonlinear import Curve, Tabulated, invert, square_root
 
 
 def evaluated(builder, inputs):

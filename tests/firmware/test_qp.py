@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from firmware.blocks.qp import Solver, solver_for
 from firmware.design.qp import Programme, differences, hard_cases
 from firmware.errors import DesignError
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
-from firmware.laws.qp import Solver, solver_for
 from tests.firmware.mpc_oracle import least_squares_within
 
 LEVELS, MOVES, REACH = (-8.0, 12.0), (-1.0, 0.5), 400.0

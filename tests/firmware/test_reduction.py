@@ -5,8 +5,8 @@ from scipy import linalg
 
 from firmware.design.kalman import Observer, reduce_observer
 from firmware.design.reduction import sparse_form
-from hil.design import design
 from hil.rigfile.load import build_rig, read_rig
+from hil.workflows.design import design
 
 SWINGS = [20.0, 3.0]
 

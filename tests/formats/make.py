@@ -10,11 +10,11 @@ import tempfile
 from pathlib import Path
 
 import hil
-from hil.campaign.conduct import conduct, prepare
-from hil.evidence.keys import generate
-from hil.evidence.package import certify
 from hil.report.page import page
 from hil.rigfile.load import load_rig
+from hil.workflows.campaign.conduct import conduct, prepare
+from hil.workflows.evidence.keys import generate
+from hil.workflows.evidence.package import certify
 
 
 def main(home):

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from hil.errors import InputError
-from hil.evidence import keys
-from hil.evidence.archive import signed_members
-from hil.evidence.package import check_contents
-from hil.experiment import plan
-from hil.report.stored import read_json, stored_result
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig
+from hil.storage.result_file import read_json, stored_result
+from hil.workflows.evidence import keys
+from hil.workflows.evidence.archive import signed_members
+from hil.workflows.evidence.package import check_contents
+from hil.workflows.execute import plan
 
 pytestmark = pytest.mark.parametrize("home", sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name)
 

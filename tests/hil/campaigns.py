@@ -4,9 +4,9 @@ import contextlib
 
 from distributed import LocalCluster
 
-from hil.campaign.conduct import conduct, prepare
-from hil.campaign.folder import holding
 from hil.rigfile.load import load_rig
+from hil.workflows.campaign.conduct import conduct, prepare
+from hil.workflows.campaign.folder import holding
 from tests.support import ROOT
 
 TANK = ROOT / "tests/formats/1/rig.toml"

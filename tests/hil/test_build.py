@@ -11,11 +11,11 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 
 import hil
-from hil import experiment
-from hil.building import build_for, kind_to_build, write_build
-from hil.design import design
-from hil.errors import InputError
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig
+from hil.workflows import execute as experiment
+from hil.workflows.build import build_for, kind_to_build, write_build
+from hil.workflows.design import design
 from targets import toolchain
 from targets.errors import TargetError
 from targets.kinds import Build, all_kinds, find_kind

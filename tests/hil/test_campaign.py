@@ -15,13 +15,13 @@ import pytest
 from distributed import Client
 
 import hil
-from hil.campaign import folder as store
-from hil.campaign import pool
-from hil.campaign.box import box_axes, box_points
-from hil.campaign.conduct import prepare
-from hil.campaign.summary import effects, lower_bound
-from hil.errors import InputError
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig, parse_overrides
+from hil.workflows.campaign import folder as store
+from hil.workflows.campaign import pool
+from hil.workflows.campaign.box import box_axes, box_points
+from hil.workflows.campaign.conduct import prepare
+from hil.workflows.campaign.summary import effects, lower_bound
 from targets.errors import TargetError
 from tests.hil.campaigns import GAIN, TANK, campaign, threads
 from tests.support import HIL, read_result, run_hil

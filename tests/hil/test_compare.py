@@ -3,13 +3,13 @@ from dataclasses import replace
 import pytest
 
 import hil
-from hil.compare import ERROR, plan_comparison, problems, run_comparison, status
-from hil.errors import InputError
-from hil.judge import judge
-from hil.progress import Progress
-from hil.record import MISMATCH
+from hil.analysis.verdict import judge
+from hil.core.errors import InputError
+from hil.core.progress import Progress
+from hil.core.record import MISMATCH
 from hil.report.comparison import comparison_exhibits
 from hil.rigfile.load import load_rig
+from hil.workflows.compare import ERROR, plan_comparison, problems, run_comparison, status
 from tests.hil.loops import OWN
 from tests.support import run_hil
 

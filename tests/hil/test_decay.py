@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hil.metrics.decay import decay_rate
+from hil.analysis.metrics.decay import decay_rate
 
 T = np.arange(1000) * 0.5
 NOISE = np.random.default_rng(0).standard_normal(len(T))

@@ -15,11 +15,11 @@ from matplotlib.image import imread
 
 import hil
 from firmware.runtime.sources import chips
-from hil.design import design
-from hil.judge import judge
-from hil.margins.model import model_loop
-from hil.record import load_record
+from hil.analysis.verdict import judge
+from hil.core.record import load_record
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
+from hil.workflows.model_margins import model_loop
 from targets.kinds import find_kind
 from targets.toolchain import compile_c, cortex_m_flags
 from tests.hil.loops import OWN

@@ -9,12 +9,12 @@ import hil
 from benchmarks.dryer import Bench
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import FloatEvaluator, IntegerEvaluator
-from firmware.laws.drying_model import UNIT_K, ZERO_K, Stepper
 from firmware.runtime.registers import identity
-from hil.design import design
-from hil.errors import InputError
-from hil.laws._drying_model import drying_model
+from hil.catalog.controllers._drying_model import drying_model
+from hil.catalog.dryer.model_kernel import UNIT_K, ZERO_K, Stepper
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
 from plant_sim.dryer.cubature import train
 from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.truth import Chip

@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import hil
-from hil.commands.evidence import keygen
-from hil.errors import InputError
-from hil.evidence import archive, keys
-from hil.evidence.archive import SIGNATURE, SUMS, Rejected
-from hil.evidence.package import certify, check_contents
+from hil.cli.commands.evidence import keygen
+from hil.core.errors import InputError
+from hil.workflows.evidence import archive, keys
+from hil.workflows.evidence.archive import SIGNATURE, SUMS, Rejected
+from hil.workflows.evidence.package import certify, check_contents
 from targets.errors import TargetError
 from tests.hil.campaigns import TANK, campaign, threads
 from tests.support import need, run_hil

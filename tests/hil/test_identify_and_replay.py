@@ -6,17 +6,17 @@ import pytest
 from scipy.signal import lfilter
 
 import hil
-from hil.design import process_of
-from hil.errors import InputError
-from hil.identify.black_box import fit_linear, signal_names
-from hil.identify.files import finish
-from hil.identify.grey_box import Request, fit_plant
-from hil.identify.uncertainty import NO_LAWS, box_bound
-from hil.logs import Reading
-from hil.logs.folder import claim_apart
-from hil.progress import Progress
-from hil.replay.run import replay_log
+from hil.core.errors import InputError
+from hil.core.progress import Progress
 from hil.rigfile.load import load_rig
+from hil.storage.logs import Reading
+from hil.storage.logs.folder import claim_apart
+from hil.workflows.design import process_of
+from hil.workflows.identify.black_box import fit_linear, signal_names
+from hil.workflows.identify.files import finish
+from hil.workflows.identify.grey_box import Request, fit_plant
+from hil.workflows.identify.uncertainty import NO_LAWS, box_bound
+from hil.workflows.replay.run import replay_log
 from plant_sim.digester.equations import Parameters, exact_response
 from plant_sim.linear import sample
 from tests.support import EXAMPLES, read_result, run_hil

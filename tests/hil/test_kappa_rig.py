@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import hil
-from hil.design import design, process_of
-from hil.errors import InputError
-from hil.margins.model import model_loop
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig, parse_overrides
+from hil.workflows.design import design, process_of
+from hil.workflows.model_margins import model_loop
 from plant_sim.linear import LinearPlant
 from tests.firmware.mpc_oracle import replay
 from tests.support import read_result, run_hil

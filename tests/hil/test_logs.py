@@ -4,9 +4,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from hil.errors import InputError
-from hil.logs import MAX_BYTES, Reading
-from hil.logs.log import LogFile
+from hil.core.errors import InputError
+from hil.storage.logs import MAX_BYTES, Reading
+from hil.storage.logs.log import LogFile
 
 ROWS = 40
 FLOW, TEMPERATURE = 1200.5 + 7.25 * (np.arange(ROWS) % 9), -3.125 + 0.5 * np.arange(ROWS)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from hil.margins import figures
-from hil.margins.figures import DELAY, DISK, GAIN, PHASE
+from hil.analysis.margins import figures
+from hil.analysis.margins.figures import DELAY, DISK, GAIN, PHASE
 from tests.hil.loops import SENSIBLE, Loop
 
 NOISY = {"signals.temperature.noise": 0.1, "signals.temperature.resolution": 0.05}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hil
-from hil.metrics.tracking import settling_ticks
+from hil.analysis.metrics.tracking import settling_ticks
 from tests.hil.loops import Loop
 
 NEAR = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 100}]

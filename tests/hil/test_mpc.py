@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import hil
-from hil.design import design
-from hil.errors import InputError
-from hil.margins.model import model_loop
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
+from hil.workflows.model_margins import model_loop
 from tests.firmware.mpc_oracle import replay
 from tests.hil.loops import OWN
 

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from hil.errors import InputError
-from hil.mutation import trial
-from hil.mutation.mutants import mutants
-from hil.mutation.report import conclude
+from hil.core.errors import InputError
 from hil.rigfile.load import load_rig
+from hil.workflows.mutate import trial
+from hil.workflows.mutate.mutants import mutants
+from hil.workflows.mutate.report import conclude
 from tests.support import EXAMPLES, ROOT, read_result, run_hil
 
 TANK = ROOT / "tests/formats/1/rig.toml"

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import hil
-from hil.design import design
-from hil.experiment import execute, plan
-from hil.margins.passive import observed_instability
+from hil.analysis.margins.passive import observed_instability
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
+from hil.workflows.execute import execute, plan
 from targets.kinds import find_kind
 from targets.link.client import LinkSettings, connect
 from targets.session import FirmwareTarget, Timing

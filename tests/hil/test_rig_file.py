@@ -4,8 +4,8 @@ import re
 import pytest
 
 import hil
-from hil.experiment import plan
 from hil.rigfile.load import load_rig, parse_overrides
+from hil.workflows.execute import plan
 from tests.hil.loops import OWN
 from tests.support import read_result, run_hil
 from tests.targets.bench_device import VENDOR

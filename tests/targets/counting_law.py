@@ -4,8 +4,8 @@ import struct
 
 from pymodbus.framer import FramerRTU
 
+from firmware.blocks.station import WHOLE_NUMBERS
 from firmware.kernel.builder import KernelBuilder
-from firmware.laws.station import WHOLE_NUMBERS
 
 
 def counting_kernel():

@@ -8,8 +8,8 @@ import pytest
 
 import hil
 from firmware.runtime import registers as reg
-from hil.design import design
 from hil.rigfile.load import load_rig
+from hil.workflows.design import design
 from targets.errors import TargetError
 from targets.foreign import DeviceMap, ForeignTarget
 from targets.kinds import find_kind

@@ -1,0 +1,142 @@
+"""`hil identify` and `hil replay`, which read a log."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hil.cli.commands import OutOption, RigArgument, SetOption, TargetOption, load
+from hil.core.errors import InputError
+from hil.workflows.identify import MIN_FIT_PCT, RIG_FILE
+
+if TYPE_CHECKING:
+    from hil.storage.logs import Reading
+
+
+def _option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, **limits)
+
+
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="CSV, TSV, text with spaces, or .xlsx.")]
+TimeOption = Annotated[str | None, _option("COL", "The time column, or none. By default it is found.")]
+TimeFormatOption = Annotated[str | None, _option("F", "day-first, month-first, a unit such as min, or a % pattern.")]
+SampleTimeOption = Annotated[str | None, _option("DURATION", 'As in "2 s". The spacing of rows that have no time.')]
+DecimalOption = Annotated[str | None, _option("MARK", "The decimal mark, . or , where the log leaves it in doubt.")]
+EncodingOption = Annotated[str | None, _option("NAME", "The code page, if it is not Unicode or cp1252.")]
+SheetOption = Annotated[str | None, _option("NAME", "The workbook's sheet.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(identify)
+    app.command()(replay)
+
+
+def identify(
+    log: LogArgument,
+    inputs: Annotated[
+        list[str] | None, _option("COL", "A name or number. The first is the actuator.", "--input")
+    ] = None,
+    outputs: Annotated[list[str] | None, _option("COL", "Likewise. The first is controlled.", "--output")] = None,
+    out: OutOption = None,
+    order: Annotated[int | None, _option("N", "The model's states. By default chosen.", min=1, max=20)] = None,
+    min_fit: Annotated[float, _option("PCT", "The least fit that passes.", min=0, max=100)] = MIN_FIT_PCT,
+    rig: Annotated[str | None, _option("RIG", "Fit this rig's plant. COL may then be SIGNAL=COL.", "--rig")] = None,
+    fit: Annotated[list[str] | None, _option("KEY", "A key of its plant, or none. By default, its box's.")] = None,
+    lead_in: Annotated[str | None, _option("DURATION", "Run its plant this long before fitting starts.")] = None,
+    assignments: SetOption = None,
+    time: TimeOption = None,
+    time_format: TimeFormatOption = None,
+    sample_time: SampleTimeOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    sheet: SheetOption = None,
+) -> None:
+    """A model, its uncertainty and a rig file, from a log."""
+    from hil.storage.folder import default_folder, explaining
+    from hil.storage.logs.folder import claim_apart
+
+    folder = claim_apart(out or default_folder(f"{log.stem}-model"), [log, rig or log], RIG_FILE)
+    with explaining(folder):
+        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet)
+        if rig is None and (fit or lead_in or assignments):
+            raise InputError("--fit, --lead-in and --set are about a rig's plant. Name the rig with --rig")
+        if rig is None and not (inputs and outputs):
+            raise InputError("name the log's columns with --input and --output, or a plant to fit with --rig")
+        if rig is not None and order:
+            raise InputError("--order is for a linear model. With --rig, the plant's own equations are fitted")
+
+        from hil.workflows.identify.files import finish
+
+        if rig is None:
+            from hil.workflows.identify.black_box import fit_linear
+
+            findings = fit_linear(log, reading, inputs or [], outputs or [], order, min_fit)
+        else:
+            from hil.workflows.identify.grey_box import Request, fit_plant
+
+            request = Request(inputs or [], outputs or [], fit or [], _seconds("--lead-in", lead_in) or 0.0, min_fit)
+            findings = fit_plant(load(rig, assignments), log, reading, request)
+    raise typer.Exit(finish(folder, log, findings))
+
+
+def replay(
+    rig: RigArgument,
+    log: LogArgument,
+    columns: Annotated[
+        list[str] | None, _option("SIGNAL=COL", "Where a signal is, if not under its name.", "--column")
+    ] = None,
+    white: Annotated[bool, typer.Option("--white", help="Fail unless every residual is white.")] = False,
+    target: TargetOption = None,
+    out: OutOption = None,
+    assignments: SetOption = None,
+    time: TimeOption = None,
+    time_format: TimeFormatOption = None,
+    sample_time: SampleTimeOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    sheet: SheetOption = None,
+) -> None:
+    """A log through the firmware, judged against the log's reference columns."""
+    from hil.report.terminal import live_progress, print_result
+    from hil.storage.folder import default_folder, explaining
+    from hil.storage.logs.folder import claim_apart
+
+    folder = claim_apart(out or default_folder(f"{Path(rig).stem}-replay"), [log, rig])
+    with explaining(folder):
+        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet)
+        loaded = load(rig, assignments)
+
+        from hil.workflows.replay.run import replay_log
+
+        with live_progress() as progress:
+            result = replay_log(loaded, log, reading, columns or [], white, target, folder, progress)
+    print_result(result)
+    raise typer.Exit(result.status)
+
+
+def _reading(
+    log: Path, time: str | None, time_format: str | None, sample_time: str | None, *rest: str | None
+) -> Reading:
+    """Also stops, before any heavy import, if the log is too large or its readers are missing."""
+    from hil.storage.logs import Reading, check_file
+    from targets.errors import TargetError
+    from targets.toolchain import lacking
+
+    check_file(log)
+    if missing := lacking("pandas", "openpyxl"):
+        raise TargetError(missing)
+    return Reading(time, time_format, _seconds("--sample-time", sample_time), *rest)
+
+
+def _seconds(option: str, text: str | None) -> float | None:
+    from hil.rigfile.base import parse_duration
+
+    try:
+        seconds = None if text is None else parse_duration(text)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from error
+    if seconds is not None and not 1e-6 <= seconds <= 1e9:
+        raise InputError(f"{option}: {text} must be from 1 us to 10,000 d")
+    return seconds
