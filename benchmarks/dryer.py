@@ -20,7 +20,7 @@ from hil.workflows.design import design
 from plant_sim.dryer import equations
 from plant_sim.dryer.grid import Floats, make_grid
 from plant_sim.dryer.parameters import Parameters
-from plant_sim.dryer.truth import KELVIN_A_MOISTURE, Chip, history
+from plant_sim.dryer.simulation import KELVIN_A_MOISTURE, Chip, history
 
 SAMPLES, SAMPLE_TIME_S, NOISE_K = 221, 5.0, 0.2
 STEADY_AIR = np.full(SAMPLES, 373.15)

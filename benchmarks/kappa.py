@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import hil
 from benchmarks import Row, best_time, hil_cost
 from plant_sim.kappa.digester import OPERATING_POINT, Digester, Floats
-from plant_sim.kappa.truth import DigesterPlant
+from plant_sim.kappa.simulation import DigesterPlant
 
 SAMPLE_S, DAY = 900.0, 96
 _METHODS = ("RK23", "RK45", "DOP853", "LSODA", "BDF", "Radau")

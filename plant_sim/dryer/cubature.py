@@ -16,7 +16,7 @@ from plant_sim.dryer import equations
 from plant_sim.dryer.grid import Floats, Grid, Integers, make_grid
 from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.reduced import principal_modes
-from plant_sim.dryer.truth import Chip
+from plant_sim.dryer.simulation import Chip
 
 MOISTURE_MODES, TEMPERATURE_MODES, POINTS = 6, 5, 12
 _SNAPSHOT_S, _MOST_SNAPSHOTS = 5.0, 400

@@ -10,7 +10,7 @@ from plant_sim.dryer.grid import Floats, make_grid
 from plant_sim.dryer.observability import responses, rest_state
 from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.reduced import ReducedModel, errors, kalman_estimates, reduce
-from plant_sim.dryer.truth import history
+from plant_sim.dryer.simulation import history
 
 AIR_K, DURATION_S, SNAPSHOTS, SAMPLE_TIME_S = 373.15, 1100.0, 100, 5.0
 MODES_A_FIELD = 5

@@ -16,7 +16,7 @@ import numpy as np
 from plant_sim.identify import DataError
 from plant_sim.identify.subspace import Identified, fit_pct, free_run, identify
 from plant_sim.kappa.digester import Digester, Floats
-from plant_sim.kappa.truth import KAPPA, DigesterPlant, residence_min
+from plant_sim.kappa.simulation import KAPPA, DigesterPlant, residence_min
 from plant_sim.plant import ParameterError
 
 _SMALL = 0.1

@@ -21,7 +21,7 @@ _EVEN_ELEMENTS = 8
 _GRADING, _MOST_GRADES = 4.0, 4
 
 
-def truth_transport(p: Parameters) -> Transport:
+def simulation_transport(p: Parameters) -> Transport:
     """Even elements, graded down to the reaction's layer at the inlet and to the outflow's at the outlet."""
 
     def grades(thickness_m: float) -> Floats:

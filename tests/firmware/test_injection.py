@@ -4,7 +4,7 @@ from scipy import linalg
 
 from firmware.design.injection import error_rates, sampled_injection
 from plant_sim.reactor.equations import Parameters
-from plant_sim.reactor.galerkin import low_order_transport, truth_transport
+from plant_sim.reactor.galerkin import low_order_transport, simulation_transport
 
 TRANSPORT = low_order_transport(Parameters(), 6)
 
@@ -13,7 +13,7 @@ TRANSPORT = low_order_transport(Parameters(), 6)
     ("gain", "rate"), [(0, 0.025627), (0.000936, 0.025685), (1, 0.083419), (10, 0.360718), (100, 0.586330)]
 )
 def test_error_rates_match_an_independent_solution_of_the_pde(gain, rate):
-    fine = truth_transport(Parameters())
+    fine = simulation_transport(Parameters())
     assert error_rates(fine.A, fine.window, gain * fine.indicator)[0] == pytest.approx(rate, rel=1e-4)
 
 

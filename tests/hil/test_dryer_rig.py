@@ -17,7 +17,7 @@ from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from plant_sim.dryer.cubature import train
 from plant_sim.dryer.parameters import Parameters
-from plant_sim.dryer.truth import Chip
+from plant_sim.dryer.simulation import Chip
 from tests.support import read_result, run_hil
 
 PAPER = {"signals.surface.noise": 0, "estimator.heat_transfer_deviation": 0, "estimator.mass_transfer_deviation": 0}

@@ -5,7 +5,7 @@ import pytest
 
 from plant_sim.digester.collocation import collocation_model
 from plant_sim.digester.equations import OUTLET, Parameters, Point, error_bound, exact_response
-from plant_sim.digester.truth import truth_model
+from plant_sim.digester.simulation import simulation_model
 from plant_sim.linear import LinearPlant, evaluate, sample
 from plant_sim.plant import ParameterError
 
@@ -35,7 +35,7 @@ def test_collocation_model_matches_reference_values():
 def test_truth_matches_the_exact_response_over_the_mills_range(corner):
     parameters = Parameters(**dict(zip(MILL_RANGES, corner, strict=True)))
     for point in (OUTLET, C6, Point("chips", 0.7)):
-        system = truth_model(parameters, {"y": point}).system
+        system = simulation_model(parameters, {"y": point}).system
         assert np.abs(evaluate(system, 1j * BAND) - exact_response(parameters, BAND, point)).max() < 0.003
 
 
@@ -49,7 +49,7 @@ def test_collocation_converges_at_any_height():
 
 def test_a_step_arrives_after_the_mean_transit_time():
     p = Parameters()
-    plant, shortfall = LinearPlant(sample(truth_model(p, {"y": OUTLET}), 60.0)), []
+    plant, shortfall = LinearPlant(sample(simulation_model(p, {"y": OUTLET}), 60.0)), []
     for _ in range(400):
         shortfall.append(1 - plant.read()[0])
         plant.step([1.0])

@@ -10,7 +10,7 @@ from plant_sim.dryer.grid import make_grid
 from plant_sim.dryer.observability import responses, rest_state
 from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.reduced import errors
-from plant_sim.dryer.truth import history
+from plant_sim.dryer.simulation import history
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from hil.core.record import Record
 from hil.core.report_items import Exhibit, Panel
 from hil.rigfile.rig import Rig
 from plant_sim.dryer.grid import Floats
-from plant_sim.dryer.truth import MOISTURE, SECTION, SECTION_SHAPE
+from plant_sim.dryer.simulation import MOISTURE, SECTION, SECTION_SHAPE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

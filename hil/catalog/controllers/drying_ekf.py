@@ -13,7 +13,7 @@ from hil.catalog.controllers import ESTIMATE, Law, LawSection, _drying_report
 from hil.catalog.controllers._drying_model import drying_model
 from hil.catalog.controllers._drying_report import DEVIATION, DRY, FACTORS, INNOVATION, LOST
 from hil.catalog.controllers._shared import channel
-from hil.catalog.dryer.filter_kernel import Tuning, drying_filter
+from hil.catalog.dryer.filter_kernel import FilterTuning, drying_filter
 from hil.catalog.plants import Process
 from hil.catalog.plants._dryer_cache import remembered
 from hil.catalog.plants.dryer import DesignModel
@@ -24,7 +24,7 @@ from hil.rigfile.base import Flag, Number, Positive
 from hil.rigfile.rig import Rig, Signal
 from plant_sim.dryer.cubature import Skeleton, train
 from plant_sim.dryer.grid import make_grid
-from plant_sim.dryer.truth import AIR, MOISTURE, SECTION, SURFACE, section_nodes
+from plant_sim.dryer.simulation import AIR, MOISTURE, SECTION, SURFACE, section_nodes
 
 _WIDEST_RATIO, _OFFSET = 1.27, 0.1
 """Each filter covers this ratio in moisture + offset. They crowd at the dry end, where the model bends most."""
@@ -84,7 +84,7 @@ class Settings(LawSection):
         table: Exhibit = Table("Estimator", rows)
         return Law(write, exhibits=lambda: [table])
 
-    def _tuning(self, moisture_range: tuple[float, float], sensor: Signal) -> Tuning:
+    def _tuning(self, moisture_range: tuple[float, float], sensor: Signal) -> FilterTuning:
         low, high = moisture_range
         count = max(math.ceil(math.log((high + _OFFSET) / (low + _OFFSET), _WIDEST_RATIO)), 1)
         edges = np.geomspace(low + _OFFSET, high + _OFFSET, count + 1) - _OFFSET
@@ -101,7 +101,9 @@ class Settings(LawSection):
             raise KeyProblem(f"signals.{SURFACE}.noise", f"is too much for this filter. The limit is {_NOISIEST_K:g} K")
         deviations = (self.heat_transfer_deviation, self.mass_transfer_deviation)
         noise = math.hypot(noise, _MODEL_NOISE_K)
-        return Tuning(starts, weights, widths / 2, deviations, noise, self.dry_below, _repeats(sensor), self.correction)
+        return FilterTuning(
+            starts, weights, widths / 2, deviations, noise, self.dry_below, _repeats(sensor), self.correction
+        )
 
     def metric_names(self) -> tuple[str, ...]:
         return _drying_report.METRICS

@@ -29,7 +29,7 @@ from hil.rigfile.base import NotNegative
 from hil.rigfile.rig import Rig
 from plant_sim.linear import sample
 from plant_sim.reactor.equations import INLET, PROFILES, SENSORS, SPECIES, Parameters, Transport, uniform_state
-from plant_sim.reactor.galerkin import low_order_transport, truth_transport
+from plant_sim.reactor.galerkin import low_order_transport, simulation_transport
 
 _MAX_GAIN = 1e9
 _HEADER = ("Slowest decay of the error, a second", *SPECIES)
@@ -103,7 +103,7 @@ class Settings(LawSection):
     def _analysis(self, rig: Rig) -> tuple[tuple[str, ...], ...]:
         told = _told(rig)
         gain, rule = self._g(told), _papers_gain(told)
-        fine, coarse = truth_transport(told), low_order_transport(told, rig.model.N)
+        fine, coarse = simulation_transport(told), low_order_transport(told, rig.model.N)
         return (
             _row("Eigenvalue analysis of the PDE", self._rates(told, fine, gain)),
             _row(f"The same, on {rig.model.N} states a species", self._rates(told, coarse, gain)),

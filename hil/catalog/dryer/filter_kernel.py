@@ -35,7 +35,7 @@ _SURPRISE_MEMORY, _MOST_SURPRISE = 16, 5.0
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FilterTuning:
     starts: Floats
     """Each filter's first moisture."""
     weights: Floats
@@ -62,7 +62,7 @@ class Estimate:
 
 
 def drying_filter(
-    station: Station, model: DryingModel, tuning: Tuning, surface: Channel, air: Channel, sample_time_s: float
+    station: Station, model: DryingModel, tuning: FilterTuning, surface: Channel, air: Channel, sample_time_s: float
 ) -> Estimate:
     """While the station holds, the filters run on without correction, and `lost` is raised."""
     k, blind, n, count = station.kernel, station.holding, model.order + 2, len(tuning.starts)
@@ -179,7 +179,7 @@ def _reweigh(k: KernelBuilder, weights: View, likelihoods: View, blind: View) ->
     k.assign(weights, k.divide("shares", evidence, k.let("total", np.ones(len(weights.index)) @ evidence, 1.1), 1.01))
 
 
-def _lost(k: KernelBuilder, tuning: Tuning, reading: View, innovation: View, blind: View) -> View:
+def _lost(k: KernelBuilder, tuning: FilterTuning, reading: View, innovation: View, blind: View) -> View:
     """Raised while blind. Raised until a reset once the readings stop fitting the model, or stop moving."""
     latched, surprise = k.state("latched", 0.0, WHOLE_NUMBERS), k.state("surprise", 1.0, 1.1 * CLIP_SIGMAS**2)
     square = k.let("innovation_squared", innovation * innovation)

@@ -14,7 +14,7 @@ from hil.rigfile.base import duration_text
 from hil.rigfile.rig import Rig
 from plant_sim.kappa.equations import ALKALI
 from plant_sim.kappa.experiment import Findings
-from plant_sim.kappa.truth import DigesterPlant, residence_min
+from plant_sim.kappa.simulation import DigesterPlant, residence_min
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ import numpy as np
 import plant_sim
 from plant_sim.identify.subspace import Identified
 from plant_sim.kappa.experiment import Experiment, Findings, run_experiment
-from plant_sim.kappa.truth import KAPPA
+from plant_sim.kappa.simulation import KAPPA
 from plant_sim.linear import LinearModel
 from targets.cache import cached
 

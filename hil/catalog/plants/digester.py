@@ -16,7 +16,7 @@ from hil.rigfile.rig import Rig
 from plant_sim.digester import equations
 from plant_sim.digester.collocation import MAX_POINTS, collocation_model
 from plant_sim.digester.equations import MINUTE_S, OUTLET, Parameters
-from plant_sim.digester.truth import truth_model
+from plant_sim.digester.simulation import simulation_model
 from plant_sim.linear import evaluate
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Settings(PlantSection, Constants):
             raise KeyProblem("plant.points.outlet", "is the measured output's name. Choose another")
         points = {"outlet": OUTLET} | {name: equations.Point(p.phase, p.height) for name, p in self.points.items()}
         design = collocation_model(rig.model.parameters(), rig.model.N, points)
-        return linear_process(rig, truth_model(self.parameters(), points), design)
+        return linear_process(rig, simulation_model(self.parameters(), points), design)
 
     def design_exhibits(self, rig: Rig) -> list[Exhibit]:
         per_minute = np.geomspace(1e-3, 0.3, 600)

@@ -13,7 +13,7 @@ from hil.core.report_items import Exhibit
 from hil.rigfile.base import Count, Number, Range, Section
 from hil.rigfile.rig import Rig
 from plant_sim.dryer.parameters import COLDEST_K, HOTTEST_K, Parameters
-from plant_sim.dryer.truth import AIR, SECTION, SURFACE, Chip
+from plant_sim.dryer.simulation import AIR, SECTION, SURFACE, Chip
 
 PROFILE = "section"
 _HOTTEST_MODEL_K = 473.15

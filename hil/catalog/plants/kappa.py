@@ -21,7 +21,7 @@ from hil.rigfile.rig import Rig
 from plant_sim.kappa import digester as library
 from plant_sim.kappa.digester import WOODS, Constants, Digester
 from plant_sim.kappa.experiment import Experiment, Findings
-from plant_sim.kappa.truth import KAPPA, DigesterPlant
+from plant_sim.kappa.simulation import KAPPA, DigesterPlant
 from plant_sim.plant import ParameterError
 
 PerSolid = tuple[Number, Number, Number, Number, Number]

@@ -17,7 +17,7 @@ from hil.rigfile.rig import Rig
 from plant_sim.linear import LinearPlant, sample
 from plant_sim.plant import ParameterError
 from plant_sim.reactor.equations import INLET, PERCENTS, PROFILES, SENSORS, Parameters, reactor_model, uniform_state
-from plant_sim.reactor.galerkin import MAX_NODES, low_order_transport, truth_transport
+from plant_sim.reactor.galerkin import MAX_NODES, low_order_transport, simulation_transport
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class Settings(PlantSection):
             if rig.rest(name):
                 raise KeyProblem(f"signals.{name}", "concentrations are absolute: let the range and nominal start at 0")
         true, told = self.parameters(), self.told(rig)
-        truth = sample(reactor_model(true, truth_transport(true)), rig.sample_time)
+        truth = sample(reactor_model(true, simulation_transport(true)), rig.sample_time)
         start = uniform_state(truth, self.initial_reactant, self.initial_product)
         return Process(
             lambda: LinearPlant(truth, initial=start),

@@ -7,7 +7,7 @@ import pytest
 
 from plant_sim.dryer.grid import make_grid
 from plant_sim.dryer.parameters import Parameters
-from plant_sim.dryer.truth import Chip, history
+from plant_sim.dryer.simulation import Chip, history
 from plant_sim.plant import ParameterError
 
 CELL = 1e-3

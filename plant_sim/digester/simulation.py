@@ -19,7 +19,7 @@ _TERMS = 5
 """Legendre polynomials an element."""
 
 
-def truth_model(parameters: Parameters, points: Mapping[str, Point]) -> LinearModel:
+def simulation_model(parameters: Parameters, points: Mapping[str, Point]) -> LinearModel:
     widths, degree = np.diff(_EDGES), np.arange(_TERMS)
     at_inlet = (-1.0) ** degree
     # ∫ Pj Pi' is 2 where i − j is odd and positive; the outflow adds 1 to every entry.

@@ -5,7 +5,7 @@ from scipy import linalg, optimize
 from plant_sim.linear import LinearPlant, sample
 from plant_sim.plant import ParameterError
 from plant_sim.reactor.equations import PERCENTS, PROFILES, SENSORS, Parameters, reactor_model, uniform_state
-from plant_sim.reactor.galerkin import low_order_transport, truth_transport
+from plant_sim.reactor.galerkin import low_order_transport, simulation_transport
 
 CASES = [Parameters(), Parameters(k0=1e6), Parameters(dispersion=0.004, velocity=0.05, length=2.0, k0=0.3, window=0.1)]
 
@@ -40,13 +40,13 @@ def test_the_closed_form_gives_the_known_rates():
 
 @pytest.mark.parametrize("p", CASES)
 def test_decay_rates_match_the_closed_form(p):
-    rates = np.sort(-np.linalg.eigvals(truth_transport(p).A).real)
+    rates = np.sort(-np.linalg.eigvals(simulation_transport(p).A).real)
     assert rates[:3] == pytest.approx(closed_form_rates(p), rel=1e-4)
 
 
 def test_the_reactant_decays_faster_by_k0():
     p = Parameters()
-    rates = np.sort(-reactor_model(p, truth_transport(p)).system.poles().real)
+    rates = np.sort(-reactor_model(p, simulation_transport(p)).system.poles().real)
     assert rates[:4] == pytest.approx(np.add.outer(closed_form_rates(p, 2), [0, p.k0]).ravel(), rel=1e-6)
 
 
@@ -58,7 +58,7 @@ def test_six_states_hold_the_slow_rates():
 
 @pytest.mark.parametrize("p", CASES)
 def test_what_is_held_changes_by_what_enters_less_what_leaves(p):
-    transport = truth_transport(p)
+    transport = simulation_transport(p)
     model = reactor_model(p, transport)
     system, n = model.system, model.system.nstates
     outlet = p.stoichiometry * system.C[model.outputs.index("reactant_100")] + system.C[-1]
@@ -74,7 +74,7 @@ def test_what_is_held_changes_by_what_enters_less_what_leaves(p):
 
 @pytest.mark.parametrize("p", CASES)
 def test_it_settles_to_the_exact_profile_and_stays_physical(p):
-    model = sample(reactor_model(p, truth_transport(p)), 2.0)
+    model = sample(reactor_model(p, simulation_transport(p)), 2.0)
     plant, seen = LinearPlant(model, initial=uniform_state(model, 1.0, 0.0)), []
     for _ in range(500):
         seen.append(plant.read())

@@ -8,7 +8,7 @@ from plant_sim.identify.subspace import fit_pct, free_run
 from plant_sim.kappa import equations as eq
 from plant_sim.kappa.digester import OPERATING_POINT, WOODS, Constants, Digester, Heater, Zone
 from plant_sim.kappa.experiment import Experiment, run_experiment
-from plant_sim.kappa.truth import DigesterPlant, residence_min
+from plant_sim.kappa.simulation import DigesterPlant, residence_min
 from plant_sim.plant import ParameterError
 
 DEFAULT = Digester(), OPERATING_POINT
