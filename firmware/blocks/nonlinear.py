@@ -60,7 +60,7 @@ def invert(k: KernelBuilder, matrix: View) -> None:
 
     Each sweep moves every row and column up by one, so that one body serves every pivot.
     """
-    name, peak = matrix.signal.name, matrix.signal.peak
+    name, peak = matrix.variable.name, matrix.variable.peak
     with k.repeat(matrix.shape[0]):
         pivot = k.clamp(f"{name}_pivot", matrix[0, 0], _LEAST_PIVOT, peak)
         reciprocal = k.divide(f"{name}_reciprocal", 1.0, pivot, 1.01 / _LEAST_PIVOT)

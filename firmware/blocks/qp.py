@@ -74,7 +74,7 @@ class Solver:
             k.assign(ideal[i], k.input(f"ideal_{i}", self.reach))
         k.output("first", self.write(k, ideal, k.input("last", self.reach))[1])
         kernel = k.build()
-        words, _ = IntegerEvaluator(kernel).run(to_words(np.column_stack([ideals, lasts]), ideal.signal.frac))
+        words, _ = IntegerEvaluator(kernel).run(to_words(np.column_stack([ideals, lasts]), ideal.variable.frac))
         return float(np.abs(words[:, 0] * kernel.outputs[0].resolution - best[:, 0]).max())
 
 

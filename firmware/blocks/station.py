@@ -74,7 +74,7 @@ class Station:
         """
         k, name = self.kernel, actuator.name
         limited = k.clamp(f"{name}_limited", demand, actuator.low, actuator.high)
-        if limited.signal.frac != fraction_bits(actuator.peak):
+        if limited.variable.frac != fraction_bits(actuator.peak):
             # Again at the output's scale, so that rounding to it cannot pass a limit.
             limited = k.clamp(f"{name}_limited", k.let(name, limited, actuator.peak), actuator.low, actuator.high)
         previous = k.state_like(f"{name}_previous", limited, actuator.nominal)

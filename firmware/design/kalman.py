@@ -15,7 +15,7 @@ from firmware.kernel.program import Floats
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseLevels:
     """Standard deviations, a sample."""
 
     sensor: float
@@ -32,7 +32,7 @@ class Observer:
     initial: Floats
 
 
-def kalman_filter(model: control.StateSpace, noise: Noise, start: float, *, correction: bool = True) -> Observer:
+def kalman_filter(model: control.StateSpace, noise: NoiseLevels, start: float, *, correction: bool = True) -> Observer:
     """The filter for a discrete model whose first output is measured and whose others are estimated.
 
     The estimate at a sample uses that sample's measurement. The filter starts from the steady

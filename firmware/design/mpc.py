@@ -23,7 +23,7 @@ _LINGERING = 0.9
 
 
 @dataclass(frozen=True)
-class Tuning:
+class MpcTuning:
     horizon: int
     control_horizon: int
     move_weight: float
@@ -58,7 +58,7 @@ class Predictor:
         return control.ss(after[:, :-1], after[:, -1:], -now[:1, :-1], -now[0, -1], seen.dt)
 
 
-def design_predictor(system: control.StateSpace, delays: tuple[int, ...], tuning: Tuning) -> Predictor:
+def design_predictor(system: control.StateSpace, delays: tuple[int, ...], tuning: MpcTuning) -> Predictor:
     """`system` is discrete, with one output and no feedthrough. `delays` are its inputs' dead times, in samples."""
     p, n = tuning.horizon, tuning.control_horizon
     if p < delays[0] + n:
@@ -98,7 +98,7 @@ def design_predictor(system: control.StateSpace, delays: tuple[int, ...], tuning
     return Predictor(observer, tuple(line_gains), gain.sum(axis=1), differences(n).T @ in_moves @ differences(n))
 
 
-def _with_bias(system: control.StateSpace, tuning: Tuning) -> tuple[Floats, Floats, Floats, Floats]:
+def _with_bias(system: control.StateSpace, tuning: MpcTuning) -> tuple[Floats, Floats, Floats, Floats]:
     """(A, B, C, the observer's gain), with one more state: a constant that explains what the model does not.
 
     In a plant that settles, it adds to the output, and the model's own states are left to run free.

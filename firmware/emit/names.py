@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from firmware.kernel.program import Signal
+from firmware.kernel.program import Variable
 
 _SPELLED = {"°": "deg", "²": "2", "³": "3", "µ": "u", "μ": "u"}
 
@@ -35,7 +35,7 @@ class Namer:
         return candidate
 
 
-def describe(signal: Signal) -> str:
-    """A signal's scale and range, for the comment beside it."""
-    unit = f" {plain_text(signal.unit)}".rstrip()
-    return f"value = word x 2^{-signal.frac}{unit}, range +-{signal.peak:.6g}"
+def describe(variable: Variable) -> str:
+    """A variable's scale and range, for the comment beside it."""
+    unit = f" {plain_text(variable.unit)}".rstrip()
+    return f"value = word x 2^{-variable.frac}{unit}, range +-{variable.peak:.6g}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from firmware.emit.pou import CONFIGURATION, INSTANCE, RESOURCE, TASK, Pou, Project, Variable
+from firmware.emit.pou import CONFIGURATION, INSTANCE, RESOURCE, TASK, Declaration, Pou, Project
 
 _NAMESPACES = {"xmlns": "http://www.plcopen.org/xml/tc6_0201", "xmlns:xhtml": "http://www.w3.org/1999/xhtml"}
 _POU_TYPES = {"FUNCTION": "function", "FUNCTION_BLOCK": "functionBlock", "PROGRAM": "program"}
@@ -49,7 +49,7 @@ def _unit(pou: Pou) -> Element:
     return unit
 
 
-def _variable(variable: Variable) -> Element:
+def _variable(variable: Declaration) -> Element:
     element = Element("variable", {"name": variable.name} | ({"address": variable.address} if variable.address else {}))
     kind = SubElement(element, "type")
     if variable.size is not None:

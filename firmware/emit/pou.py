@@ -16,7 +16,7 @@ CONFIGURATION, RESOURCE, TASK, INSTANCE = "Config0", "Res0", "task0", "instance0
 
 
 @dataclass(frozen=True)
-class Variable:
+class Declaration:
     name: str
     type: str
     comment: str = ""
@@ -29,7 +29,7 @@ class Variable:
 @dataclass(frozen=True)
 class Section:
     keyword: Literal["VAR_INPUT", "VAR_OUTPUT", "VAR_IN_OUT", "VAR", "VAR CONSTANT"]
-    variables: tuple[Variable, ...]
+    variables: tuple[Declaration, ...]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _unit(pou: Pou) -> Iterator[str]:
     yield f"END_{pou.kind}"
 
 
-def _declaration(variable: Variable) -> str:
+def _declaration(variable: Declaration) -> str:
     name = f"{variable.name} AT {variable.address}" if variable.address else variable.name
     kind = variable.type if variable.size is None else f"ARRAY[0..{variable.size - 1}] OF {variable.type}"
     comment = f" (* {variable.comment} *)" if variable.comment else ""

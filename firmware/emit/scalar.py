@@ -16,7 +16,7 @@ import numpy as np
 from firmware.emit.names import Namer, describe, plain_text
 from firmware.kernel import program as ops
 from firmware.kernel.bounds import can_saturate
-from firmware.kernel.program import Integers, Kernel, Role, Signal, Slice
+from firmware.kernel.program import Integers, Kernel, Role, Slice, Variable
 
 _PREFIXES = {"input": "in", "output": "out", "state": "st", "scratch": "w", "table": "k"}
 _ALWAYS_UNROLLED = 4
@@ -138,14 +138,14 @@ class _Lowering:
     def __init__(self, kernel: Kernel) -> None:
         self.arrays: list[Array] = []
         self._name = Namer()
-        self._array_of: dict[Signal, Array] = {}
+        self._array_of: dict[Variable, Array] = {}
         self._budget = _UNROLL_BUDGET
         everything = list(ops.stores(kernel.operations))
         self._looked_up = {op.table for op in everything if isinstance(op, ops.Lookup)}
-        self._uses = Counter(part.signal for op in everything for part in ops.operands(op))
-        for signal in kernel.signals:
-            if signal.role != "table":
-                self._array(signal)
+        self._uses = Counter(part.variable for op in everything for part in ops.operands(op))
+        for variable in kernel.variables:
+            if variable.role != "table":
+                self._array(variable)
 
     def block(self, operations: tuple[ops.Operation, ...], depth: int) -> tuple[Statement, ...]:
         body: list[Statement] = []
@@ -153,7 +153,7 @@ class _Lowering:
             if isinstance(operation, ops.Repeat):
                 body.append(Loop(f"lap{depth}", operation.count, self.block(operation.body, depth + 1)))
                 continue
-            body.append(Comment(plain_text(operation.result.signal.name)))
+            body.append(Comment(plain_text(operation.result.variable.name)))
             body += self._unrolled(operation) if self._unrolls(operation) else self._looped(operation)
         return tuple(body)
 
@@ -175,7 +175,7 @@ class _Lowering:
             operation = replace(operation, products=tuple(map(self._compact, operation.products)))
         body: list[Statement] = []
         for position in np.ndindex(operation.result.index.shape):
-            result = Element(self._array(operation.result.signal), int(operation.result.index[position]))
+            result = Element(self._array(operation.result.variable), int(operation.result.index[position]))
             if not isinstance(operation, ops.Dot):
                 sources = tuple(self._fixed(part, position) for part in ops.operands(operation))
                 body.append(self._apply(operation, result, sources))
@@ -210,13 +210,13 @@ class _Lowering:
 
     def _apply(self, operation: ops.Store, result: Element, sources: tuple[Operand, ...]) -> Apply:
         if isinstance(operation, ops.Lookup):
-            frac = operation.position.signal.frac
+            frac = operation.position.variable.frac
             return Apply(ops.Lookup, result, sources, frac, self._array(operation.table))
         return Apply(type(operation), result, sources, operation.shift if isinstance(operation, ops.Divide) else 0)
 
     def _compact(self, product: ops.Product) -> ops.Product:
         """The product with a table of its non-zero coefficients only, in the order of their use."""
-        table = product.left.signal
+        table = product.left.variable
         if table.role != "table" or table.values is None or table.size == 1 or self._uses[table] > 1:
             return product
         live = _live(product)
@@ -231,36 +231,36 @@ class _Lowering:
         return replace(product, left=Slice(compact, index))
 
     def _fixed(self, part: Slice, position: tuple[int, ...]) -> Operand:
-        if _is_literal(part.signal):
-            return int(part.signal.words[0])
-        return Element(self._array(part.signal), int(part.index[position]))
+        if _is_literal(part.variable):
+            return int(part.variable.words[0])
+        return Element(self._array(part.variable), int(part.index[position]))
 
     def _moving(self, part: Slice, counters: list[str]) -> Operand:
-        if _is_literal(part.signal):
-            return int(part.signal.words[0])
+        if _is_literal(part.variable):
+            return int(part.variable.words[0])
         index, via = part.index, None
         if (steps := _regular_steps(index)) is None:
             # An axis along which nothing changes needs no entries of its own.
             varies = [bool(np.diff(index, axis=axis).any()) for axis in range(index.ndim)]
             index = index[tuple(slice(None) if axis else slice(1) for axis in varies)]
-            comment = f"positions in {plain_text(part.signal.name)}"
-            identifier = self._name("k", f"{part.signal.name}_positions")
+            comment = f"positions in {plain_text(part.variable.name)}"
+            identifier = self._name("k", f"{part.variable.name}_positions")
             via = Array(identifier, "table", index.size, comment, tuple(index.ravel().tolist()), True)
             self.arrays.append(via)
             index = np.arange(index.size).reshape(index.shape)
             steps = _regular_steps(index) or []
         strides = tuple((counter, step) for counter, step in zip(counters, steps, strict=True) if step)
-        return Element(self._array(part.signal), int(index.flat[0]), strides, via)
+        return Element(self._array(part.variable), int(index.flat[0]), strides, via)
 
-    def _array(self, signal: Signal) -> Array:
-        if signal not in self._array_of:
-            words = tuple(signal.words.tolist()) if signal.role in ("table", "state") else ()
-            identifier = self._name(_PREFIXES[signal.role], signal.name)
-            indexed = signal.size > 1 or signal in self._looked_up
-            array = Array(identifier, signal.role, signal.size, describe(signal), words, indexed)
-            self._array_of[signal] = array
+    def _array(self, variable: Variable) -> Array:
+        if variable not in self._array_of:
+            words = tuple(variable.words.tolist()) if variable.role in ("table", "state") else ()
+            identifier = self._name(_PREFIXES[variable.role], variable.name)
+            indexed = variable.size > 1 or variable in self._looked_up
+            array = Array(identifier, variable.role, variable.size, describe(variable), words, indexed)
+            self._array_of[variable] = array
             self.arrays.append(array)
-        return self._array_of[signal]
+        return self._array_of[variable]
 
 
 def _in_lowest_terms(adds: list[Add], shift: int) -> tuple[list[Add], int]:
@@ -272,13 +272,13 @@ def _in_lowest_terms(adds: list[Add], shift: int) -> tuple[list[Add], int]:
     return [replace(add, left=left >> bits) for add, left in zip(adds, literals, strict=True)], shift - bits
 
 
-def _is_literal(signal: Signal) -> bool:
-    return signal.role == "table" and signal.size == 1
+def _is_literal(variable: Variable) -> bool:
+    return variable.role == "table" and variable.size == 1
 
 
 def _live(product: ops.Product) -> np.ndarray:
-    if product.left.signal.role == "table":
-        return np.asarray(product.left.signal.words[product.left.index] != 0)
+    if product.left.variable.role == "table":
+        return np.asarray(product.left.variable.words[product.left.index] != 0)
     return np.full(product.left.index.shape, True)
 
 

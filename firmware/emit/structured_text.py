@@ -10,17 +10,17 @@ from dataclasses import replace
 
 from firmware.emit import scalar
 from firmware.emit.names import Namer
-from firmware.emit.pou import INDENT, Pou, Section, Variable
+from firmware.emit.pou import INDENT, Declaration, Pou, Section
 from firmware.emit.scalar import Array, Operand, Routine, Statement, position_text
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Clamp, Divide, Kernel, Move, Select
 
-_COUNT = Section("VAR_IN_OUT", (Variable("saturations", "UDINT"),))
+_COUNT = Section("VAR_IN_OUT", (Declaration("saturations", "UDINT"),))
 
 _FLOOR = Pou(
     "FUNCTION",
     "word_floor",
     "value / divisor, rounded down. The divisor is positive.",
-    (Section("VAR_INPUT", (Variable("value", "LINT"), Variable("divisor", "LINT"))),),
+    (Section("VAR_INPUT", (Declaration("value", "LINT"), Declaration("divisor", "LINT"))),),
     """\
 IF value >= 0 THEN
     word_floor := value / divisor;
@@ -36,11 +36,14 @@ _SATURATE = Pou(
     "word_saturate",
     "Every word lies within these limits. That is what keeps each sum inside 64 bits.",
     (
-        Section("VAR_INPUT", (Variable("value", "LINT"),)),
+        Section("VAR_INPUT", (Declaration("value", "LINT"),)),
         _COUNT,
         Section(
             "VAR CONSTANT",
-            (Variable("WORD_MIN", "LINT", initial=(WORD_MIN,)), Variable("WORD_MAX", "LINT", initial=(WORD_MAX,))),
+            (
+                Declaration("WORD_MIN", "LINT", initial=(WORD_MIN,)),
+                Declaration("WORD_MAX", "LINT", initial=(WORD_MAX,)),
+            ),
         ),
     ),
     """\
@@ -56,7 +59,7 @@ _DIVIDE = Pou(
     "FUNCTION",
     "word_divide",
     "top / bottom, halves rounded away from zero. Division by zero gives more than a word holds.",
-    (Section("VAR_INPUT", (Variable("top", "LINT"), Variable("bottom", "LINT"))),),
+    (Section("VAR_INPUT", (Declaration("top", "LINT"), Declaration("bottom", "LINT"))),),
     """\
 IF bottom = 0 THEN
     word_divide := LINT#2147483647;
@@ -78,15 +81,15 @@ def emit_structured_text(kernel: Kernel) -> tuple[Pou, ...]:
     return (_FLOOR, _SATURATE, *([_DIVIDE] if divides else []), _function_block(routine))
 
 
-def ports(block: Pou) -> tuple[tuple[Variable, ...], tuple[Variable, ...]]:
+def ports(block: Pou) -> tuple[tuple[Declaration, ...], tuple[Declaration, ...]]:
     """The block's inputs and outputs that are the kernel's, in the kernel's order."""
     inputs, outputs = block.sections[:2]
     return inputs.variables[1:], outputs.variables[1:]
 
 
 def _function_block(routine: Routine) -> Pou:
-    def declared(*arrays: Array) -> tuple[Variable, ...]:
-        return tuple(Variable(a.identifier, "DINT", a.comment, size=a.size if a.indexed else None) for a in arrays)
+    def declared(*arrays: Array) -> tuple[Declaration, ...]:
+        return tuple(Declaration(a.identifier, "DINT", a.comment, size=a.size if a.indexed else None) for a in arrays)
 
     inputs, states, tables = routine.having("input"), routine.having("state"), routine.having("table")
     starts = tuple(state for state in states if len(set(state.words)) > 1)
@@ -96,17 +99,17 @@ def _function_block(routine: Routine) -> Pou:
     )
     counters = sorted({*routine.counters, *(["i0"] if any(state.indexed for state in states) else [])})
     working = (
-        *(Variable(f"safe_{array.identifier}", "DINT", "the input, saturated") for array in inputs),
+        *(Declaration(f"safe_{array.identifier}", "DINT", "the input, saturated") for array in inputs),
         *declared(*routine.having("scratch")),
-        Variable("acc", "LINT"),
-        *(Variable(counter, "DINT") for counter in counters),
+        Declaration("acc", "LINT"),
+        *(Declaration(counter, "DINT") for counter in counters),
     )
-    reset = Variable("reset", "BOOL", "TRUE: go to the initial state, clear the outputs, and take no sample")
-    saturations = Variable("saturations", "UDINT", "how many values saturated in this sample, which should be none")
+    reset = Declaration("reset", "BOOL", "TRUE: go to the initial state, clear the outputs, and take no sample")
+    saturations = Declaration("saturations", "UDINT", "how many values saturated in this sample, which should be none")
     sections = (
         Section("VAR_INPUT", (reset, *declared(*inputs))),
         Section("VAR_OUTPUT", (saturations, *declared(*routine.having("output")))),
-        Section("VAR", (Variable("started", "BOOL"), *declared(*states))),
+        Section("VAR", (Declaration("started", "BOOL"), *declared(*states))),
         Section("VAR", working),
         Section("VAR CONSTANT", constants),
     )

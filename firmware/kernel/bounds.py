@@ -10,8 +10,8 @@ from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Integers, Kernel, S
 
 def _largest_words(part: Slice) -> Integers:
     """Every store and every input saturates, so no word can be larger, whatever the inputs."""
-    if part.signal.role == "table":
-        return np.abs(part.signal.words[part.index])
+    if part.variable.role == "table":
+        return np.abs(part.variable.words[part.index])
     return np.full(part.index.shape, -WORD_MIN)
 
 
@@ -33,12 +33,12 @@ def can_saturate(dot: Dot) -> bool:
 
 
 def prove_safe(kernel: Kernel) -> None:
-    """Raise `DesignError`, naming the signal, unless the kernel is safe for every input."""
-    written = {s: np.full(s.size, s.role not in ("scratch", "output")) for s in kernel.signals}
+    """Raise `DesignError`, naming the variable, unless the kernel is safe for every input."""
+    written = {s: np.full(s.size, s.role not in ("scratch", "output")) for s in kernel.variables}
     for operation in stores(kernel.operations):
         for part in operands(operation):
-            if not written[part.signal][part.index].all():
-                raise DesignError(f"{part.signal.name}: is read before it is written")
+            if not written[part.variable][part.index].all():
+                raise DesignError(f"{part.variable.name}: is read before it is written")
         if isinstance(operation, Dot) and can_wrap(operation):
-            raise DesignError(f"{operation.result.signal.name}: its 64-bit accumulator could wrap")
-        written[operation.result.signal][operation.result.index] = True
+            raise DesignError(f"{operation.result.variable.name}: its 64-bit accumulator could wrap")
+        written[operation.result.variable][operation.result.index] = True

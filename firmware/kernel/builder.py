@@ -28,9 +28,9 @@ from firmware.kernel.program import (
     Repeat,
     Role,
     Select,
-    Signal,
     Slice,
     Store,
+    Variable,
     fraction_bits,
     operands,
     stores,
@@ -42,13 +42,13 @@ _PEAK_LIMITS = (1e-60, 1e60)
 class KernelBuilder:
     """Collects one step of a law.
 
-    `peak` is always the largest magnitude that a signal must hold. Where it may be left out, it
-    follows from the operands' peaks. A value past its signal's word saturates and is counted.
+    `peak` is always the largest magnitude that a variable must hold. Where it may be left out, it
+    follows from the operands' peaks. A value past its variable's word saturates and is counted.
     """
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._ports: list[Signal] = []
+        self._ports: list[Variable] = []
         self._operations: list[Operation] = []
 
     def input(self, name: str, peak: float, unit: str = "") -> View:
@@ -60,7 +60,7 @@ class KernelBuilder:
         return view
 
     def state(self, name: str, initial: ArrayLike, peak: float, unit: str = "") -> View:
-        """A signal that is kept from step to step. It has the shape of `initial`."""
+        """A variable that is kept from step to step. It has the shape of `initial`."""
         start = np.array(initial, float)
         if not np.all(np.abs(start) <= peak):
             raise DesignError(f"{name}: its initial value is outside its range of ±{peak:g}")
@@ -69,8 +69,8 @@ class KernelBuilder:
     def state_like(self, name: str, model: View, initial: ArrayLike = 0.0) -> View:
         """A state at the scale of `model`, so that copies between the two are exact and cheap."""
         start = np.broadcast_to(np.array(initial, float), model.shape).ravel()
-        signal = replace(model.signal, name=name, role="state", size=start.size, values=start)
-        return View(signal, np.arange(start.size).reshape(model.shape))
+        variable = replace(model.variable, name=name, role="state", size=start.size, values=start)
+        return View(variable, np.arange(start.size).reshape(model.shape))
 
     def scratch(self, name: str, shape: Shape, peak: float) -> View:
         """Room for values that last one step. Fill it with `assign`, in parts if need be."""
@@ -89,9 +89,9 @@ class KernelBuilder:
 
     def assign(self, target: View, value: Value) -> None:
         """target = value. The formula sees the target as it was before."""
-        frac = target.signal.frac
-        if not isinstance(value, Formula) or (isinstance(value, View) and value.signal.frac == frac):
-            source = self._at_scale(target.signal.name, value, frac).spread(target.shape)
+        frac = target.variable.frac
+        if not isinstance(value, Formula) or (isinstance(value, View) and value.variable.frac == frac):
+            source = self._at_scale(target.variable.name, value, frac).spread(target.shape)
             self._store(target, lambda result: Move(result, source))
             return
         dot = self._dot(target, Formula(value.terms, target.shape))
@@ -102,15 +102,15 @@ class KernelBuilder:
 
         An integrator written this way follows increments far below its own resolution.
         """
-        name, value = target.signal.name, Formula(formula(value).terms, target.shape)
-        total = _declare(f"{name}_next", "scratch", target.shape, target.signal.peak, target.signal.frac)
+        name, value = target.variable.name, Formula(formula(value).terms, target.shape)
+        total = _declare(f"{name}_next", "scratch", target.shape, target.variable.peak, target.variable.frac)
         dot = scaling.scaled_dot(total.spread(target.shape), value, max_shift=WORD_BITS - 1)
         if dot is None:
             raise _does_not_fit(name)
-        frac, zeros = target.signal.frac + dot.shift, np.zeros(target.index.size)
-        carry = _declare(f"{name}_carry", "state", target.shape, target.signal.resolution, frac, values=zeros)
+        frac, zeros = target.variable.frac + dot.shift, np.zeros(target.index.size)
+        carry = _declare(f"{name}_carry", "state", target.shape, target.variable.resolution, frac, values=zeros)
         dot = scaling.scaled_dot(dot.result, value + carry, max_shift=dot.shift)
-        if dot is None or dot.shift != frac - target.signal.frac:
+        if dot is None or dot.shift != frac - target.variable.frac:
             raise _does_not_fit(name)
         self._operations += [dot, scaling.remainder_dot(dot, carry.spread(target.shape))]
         self.assign(target, total)
@@ -137,10 +137,10 @@ class KernelBuilder:
     def lookup(self, name: str, table: View, position: Value) -> View:
         """table[floor(position)], the position held within the table (as `table` made it)."""
         where = position if isinstance(position, View) else self.let(f"{name}_position", position)
-        if not 0 <= where.signal.frac <= WORD_BITS:
-            where = self.let(f"{name}_position", where, peak=table.signal.size)
-        result = _declare(name, "scratch", where.shape, table.signal.peak, table.signal.frac)
-        self._operations.append(Lookup(result.spread(where.shape), table.signal, where.spread(where.shape)))
+        if not 0 <= where.variable.frac <= WORD_BITS:
+            where = self.let(f"{name}_position", where, peak=table.variable.size)
+        result = _declare(name, "scratch", where.shape, table.variable.peak, table.variable.frac)
+        self._operations.append(Lookup(result.spread(where.shape), table.variable, where.spread(where.shape)))
         return result
 
     def divide(self, name: str, numerator: Value, denominator: Value, peak: float) -> View:
@@ -148,7 +148,7 @@ class KernelBuilder:
         top, bottom = (self._at_scale(name, operand, _common_frac([operand])) for operand in named)
         shape = np.broadcast_shapes(top.shape, bottom.shape)
         result = self.scratch(name, shape, peak)
-        shift = result.signal.frac - top.signal.frac + bottom.signal.frac
+        shift = result.variable.frac - top.variable.frac + bottom.variable.frac
         if abs(shift) > MAX_DIVIDE_SHIFT:
             raise _does_not_fit(name)
         self._operations.append(Divide(result.spread(shape), top.spread(shape), bottom.spread(shape), shift))
@@ -172,7 +172,7 @@ class KernelBuilder:
         if any(port.name == name and port.role == role for port in self._ports):
             raise DesignError(f"{name}: there are two {role}s of this name")
         view = _declare(name, role, (), peak, unit=unit)
-        self._ports.append(view.signal)
+        self._ports.append(view.variable)
         return view
 
     def _named(self, owner: str, value: Value) -> View | Floats:
@@ -183,9 +183,9 @@ class KernelBuilder:
     def _at_scale(self, owner: str, value: View | ArrayLike, frac: int) -> View:
         if not isinstance(value, View):
             return _constant(f"{owner}_constant", value, frac)
-        if value.signal.frac == frac:
+        if value.variable.frac == frac:
             return value
-        copy = _declare(f"{value.signal.name}_rescaled", "scratch", value.shape, value.peak or 1.0, frac)
+        copy = _declare(f"{value.variable.name}_rescaled", "scratch", value.shape, value.peak or 1.0, frac)
         self.assign(copy, value)
         return copy
 
@@ -196,15 +196,15 @@ class KernelBuilder:
         return result
 
     def _dot(self, target: View, value: Formula) -> Dot:
-        result, name = target.spread(target.shape), target.signal.name
+        result, name = target.spread(target.shape), target.variable.name
         dot = scaling.scaled_dot(result, value)
         if dot is None and len(value.terms) > 1:
-            # Products of signals come at fixed scales. Where these clash, each is rounded apart.
+            # Products of variables come at fixed scales. Where these clash, each is rounded apart.
             parts = [Formula((term,), value.shape) for term in value.terms]
             for position, part in enumerate(parts):
                 if scaling.is_product_of_signals(part.terms[0]):
                     others = sum(other.peak for other in parts) - part.peak
-                    peak = min(part.peak, target.signal.peak + others)
+                    peak = min(part.peak, target.variable.peak + others)
                     parts[position] = self.let(f"{name}_term", part, peak)
             dot = scaling.scaled_dot(result, sum(parts[1:], parts[0]))
         if dot is None:
@@ -212,23 +212,23 @@ class KernelBuilder:
         return dot
 
     def _store(self, target: View, operation_for: Callable[[Slice], Store]) -> None:
-        if target.signal.role in ("input", "table"):
-            raise ValueError(f"{target.signal.name} is read-only")
+        if target.variable.role in ("input", "table"):
+            raise ValueError(f"{target.variable.name} is read-only")
         operation = operation_for(target.spread(target.shape))
         if not _reads_own_writes(operation):
             self._operations.append(operation)
             return
-        signal = target.signal
-        buffer = _declare(f"{signal.name}_next", "scratch", target.shape, signal.peak, signal.frac)
+        variable = target.variable
+        buffer = _declare(f"{variable.name}_next", "scratch", target.shape, variable.peak, variable.frac)
         self._operations.append(operation_for(buffer.spread(target.shape)))
         self.assign(target, buffer)
 
 
-def assemble(name: str, ports: Iterable[Signal], operations: tuple[Operation, ...]) -> Kernel:
-    """A kernel of these operations and every signal that they use, proven safe."""
+def assemble(name: str, ports: Iterable[Variable], operations: tuple[Operation, ...]) -> Kernel:
+    """A kernel of these operations and every variable that they use, proven safe."""
     used = dict.fromkeys(ports)
     for operation in stores(operations):
-        used.update(dict.fromkeys(part.signal for part in (*operands(operation), operation.result)))
+        used.update(dict.fromkeys(part.variable for part in (*operands(operation), operation.result)))
         if isinstance(operation, Lookup):
             used[operation.table] = None
     kernel = Kernel(name, tuple(used), operations)
@@ -248,8 +248,8 @@ def _declare(
     if not _PEAK_LIMITS[0] < peak < _PEAK_LIMITS[1]:
         raise DesignError(f"{name}: a range of ±{peak:g} cannot be held in fixed point")
     size = math.prod(shape)
-    signal = Signal(name, role, size, fraction_bits(peak) if frac is None else frac, peak, unit, values)
-    return View(signal, np.arange(size).reshape(shape))
+    variable = Variable(name, role, size, fraction_bits(peak) if frac is None else frac, peak, unit, values)
+    return View(variable, np.arange(size).reshape(shape))
 
 
 def _constant(name: str, value: Value, frac: int | None = None) -> View:
@@ -262,7 +262,7 @@ def _constant(name: str, value: Value, frac: int | None = None) -> View:
 
 def _common_frac(operands: list[View | Floats]) -> int:
     """The finest scale that holds every operand."""
-    fracs = [operand.signal.frac for operand in operands if isinstance(operand, View)]
+    fracs = [operand.variable.frac for operand in operands if isinstance(operand, View)]
     peaks = [float(np.abs(operand).max()) for operand in operands if not isinstance(operand, View)]
     return min(fracs + [fraction_bits(peak) for peak in peaks if peak], default=fraction_bits(1.0))
 
@@ -271,12 +271,12 @@ def _reads_own_writes(operation: Store) -> bool:
     """Whether some element is read after an earlier element of the same operation replaced it."""
     result = operation.result
     count = result.index.size
-    written_at = np.full(result.signal.size, count)
+    written_at = np.full(result.variable.size, count)
     written_at[result.index.ravel()] = np.arange(count)
     return any(
         np.any(written_at[part.index.reshape(count, -1)] < np.arange(count)[:, None])
         for part in operands(operation)
-        if part.signal is result.signal
+        if part.variable is result.variable
     )
 
 

@@ -27,9 +27,9 @@ from firmware.kernel.program import (
     Product,
     Repeat,
     Select,
-    Signal,
     Slice,
     Store,
+    Variable,
     operands,
     stores,
 )
@@ -66,7 +66,7 @@ def swapped(k: KernelBuilder, word: View) -> Value:
     return low * _REGISTER + high
 
 
-def patch_ports(kernel: Kernel, patches: Mapping[Signal, Patch]) -> Kernel | None:
+def patch_ports(kernel: Kernel, patches: Mapping[Variable, Patch]) -> Kernel | None:
     """Inputs are patched before the law reads them. Outputs are patched after it, so the law cannot tell."""
     inner = {port: replace(port, role="scratch") for port in patches}
     before: list[Operation] = []
@@ -85,7 +85,7 @@ def patch_ports(kernel: Kernel, patches: Mapping[Signal, Patch]) -> Kernel | Non
 def cut_coefficients(kernel: Kernel, bits: int) -> Kernel | None:
     """Each coefficient and look-up entry keeps its leading `bits`. Limits and thresholds stay."""
     tables = {op.table for op in stores(kernel.operations) if isinstance(op, Lookup)}
-    tables |= {part.signal for op in stores(kernel.operations) if isinstance(op, Dot) for part in operands(op)}
+    tables |= {part.variable for op in stores(kernel.operations) if isinstance(op, Dot) for part in operands(op)}
     cut = {}
     for table in tables:
         if table.role == "table":
@@ -97,8 +97,8 @@ def cut_coefficients(kernel: Kernel, bits: int) -> Kernel | None:
 
 
 def misread(kernel: Kernel, meant: str, taken: str) -> Kernel | None:
-    """Every sum that should read one signal reads another of its scale, both given by name."""
-    named = {signal.name: signal for signal in kernel.signals if signal.role == "scratch"}
+    """Every sum that should read one variable reads another of its scale, both given by name."""
+    named = {variable.name: variable for variable in kernel.variables if variable.role == "scratch"}
     if meant not in named or taken not in named or named[meant].frac != named[taken].frac:
         return None
 
@@ -110,9 +110,9 @@ def misread(kernel: Kernel, meant: str, taken: str) -> Kernel | None:
     return _rebuilt(kernel, _rewritten(kernel.operations, rewrite))
 
 
-def freeze(kernel: Kernel, signals: Collection[Signal]) -> Kernel | None:
+def freeze(kernel: Kernel, variables: Collection[Variable]) -> Kernel | None:
     """The states among these never advance."""
-    states = [signal for signal in kernel.having("state") if signal in signals]
+    states = [variable for variable in kernel.having("state") if variable in variables]
     resets = [Move(_whole(s), _whole(replace(s, name=f"{s.name}_start", role="table"))) for s in states]
     return _rebuilt(kernel, (*kernel.operations, *resets)) if states else None
 
@@ -161,43 +161,43 @@ def wrap_words(kernel: Kernel) -> Kernel | None:
     return _rebuilt(kernel, _rewritten(kernel.operations, rewrite)) if risky else None
 
 
-def behind(kernel: Kernel, outputs: Iterable[Signal]) -> set[Signal]:
-    """Every signal that can reach these, in this step or a later one."""
+def behind(kernel: Kernel, outputs: Iterable[Variable]) -> set[Variable]:
+    """Every variable that can reach these, in this step or a later one."""
     found, size = set(outputs), 0
     while size < (size := len(found)):
         for op in reversed(list(stores(kernel.operations))):
-            if op.result.signal in found:
-                found.update(part.signal for part in operands(op))
+            if op.result.variable in found:
+                found.update(part.variable for part in operands(op))
     return found
 
 
-def _whole(signal: Signal) -> Slice:
-    return Slice(signal, np.arange(signal.size))
+def _whole(variable: Variable) -> Slice:
+    return Slice(variable, np.arange(variable.size))
 
 
 def _scratch(like: Slice, suffix: str) -> Slice:
-    name, size = f"{like.signal.name}_{suffix}", like.index.size
-    signal = replace(like.signal, name=name, role="scratch", size=size, values=None)
-    return Slice(signal, np.arange(size).reshape(like.index.shape))
+    name, size = f"{like.variable.name}_{suffix}", like.index.size
+    variable = replace(like.variable, name=name, role="scratch", size=size, values=None)
+    return Slice(variable, np.arange(size).reshape(like.index.shape))
 
 
 def _constant(word: int, shape: tuple[int, ...]) -> Slice:
-    signal = Signal("constant", "table", 1, 0, abs(word) or 1.0, values=np.array([float(word)]))
-    return Slice(signal, np.zeros(shape, np.int64))
+    variable = Variable("constant", "table", 1, 0, abs(word) or 1.0, values=np.array([float(word)]))
+    return Slice(variable, np.zeros(shape, np.int64))
 
 
 def _times(word: int, part: Slice) -> Product:
-    return Product(_constant(word, (*part.index.shape, 1)), Slice(part.signal, part.index[..., None]))
+    return Product(_constant(word, (*part.index.shape, 1)), Slice(part.variable, part.index[..., None]))
 
 
-def _substitute(node: Any, signals: Mapping[Signal, Signal]) -> Any:
-    """Operations, or any part of one, with these signals replaced."""
-    if isinstance(node, Signal):
-        return signals.get(node, node)
+def _substitute(node: Any, variables: Mapping[Variable, Variable]) -> Any:
+    """Operations, or any part of one, with these variables replaced."""
+    if isinstance(node, Variable):
+        return variables.get(node, node)
     if isinstance(node, tuple):
-        return tuple(_substitute(item, signals) for item in node)
+        return tuple(_substitute(item, variables) for item in node)
     if is_dataclass(node) and not isinstance(node, type):
-        return replace(node, **{f.name: _substitute(getattr(node, f.name), signals) for f in fields(node)})
+        return replace(node, **{f.name: _substitute(getattr(node, f.name), variables) for f in fields(node)})
     return node
 
 

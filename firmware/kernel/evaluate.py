@@ -27,8 +27,8 @@ from firmware.kernel.program import (
     Operation,
     Repeat,
     Select,
-    Signal,
     Slice,
+    Variable,
     operands,
 )
 
@@ -40,30 +40,30 @@ _CODES = {Move: MOVE, Clamp: CLAMP, Select: SELECT, Lookup: LOOKUP, Divide: DIVI
 class Listing:
     """A kernel as scalar instructions on one flat memory."""
 
-    address: dict[Signal, int]
+    address: dict[Variable, int]
     rows: Integers
     """Code, result, then four arguments: addresses first, numbers after."""
     products: Integers
     """Left address, right address, sign. A DOT row holds a range of these, and its shift."""
 
-    def addresses(self, signals: tuple[Signal, ...]) -> Integers:
-        return np.array([self.address[s] + i for s in signals for i in range(s.size)], np.int64)
+    def addresses(self, variables: tuple[Variable, ...]) -> Integers:
+        return np.array([self.address[s] + i for s in variables for i in range(s.size)], np.int64)
 
 
 def flatten(kernel: Kernel) -> Listing:
-    starts = np.cumsum([0] + [signal.size for signal in kernel.signals]).tolist()
-    address = dict(zip(kernel.signals, starts, strict=False))
+    starts = np.cumsum([0] + [variable.size for variable in kernel.variables]).tolist()
+    address = dict(zip(kernel.variables, starts, strict=False))
     rows: list[list[int]] = []
     products: list[list[int]] = []
 
     def locate(part: Slice, count: int) -> Integers:
-        return np.asarray(address[part.signal] + part.index).reshape(count, -1)
+        return np.asarray(address[part.variable] + part.index).reshape(count, -1)
 
     def add_dot(dot: Dot, results: list[int]) -> None:
         parts = []
         for product in dot.products:
             left, right = locate(product.left, len(results)), locate(product.right, len(results))
-            values = product.left.signal.values if product.left.signal.role == "table" else None
+            values = product.left.variable.values if product.left.variable.role == "table" else None
             live = np.full(left.shape, True) if values is None else values[product.left.index] != 0
             signs = np.full(left.shape, -1 if product.negate else 1)
             parts.append((np.stack([left, right, signs], axis=-1), live.reshape(left.shape)))
@@ -87,7 +87,7 @@ def flatten(kernel: Kernel) -> Listing:
                 continue
             numbers = []
             if isinstance(operation, Lookup):
-                numbers = [address[operation.table], operation.table.size, operation.position.signal.frac]
+                numbers = [address[operation.table], operation.table.size, operation.position.variable.frac]
             elif isinstance(operation, Divide):
                 numbers = [operation.shift]
             sources = np.hstack([locate(part, count) for part in operands(operation)]).tolist()
@@ -104,7 +104,7 @@ class IntegerEvaluator:
     def __init__(self, kernel: Kernel) -> None:
         self._listing = flatten(kernel)
         self._ports = self._listing.addresses(kernel.inputs), self._listing.addresses(kernel.outputs)
-        self._start = np.concatenate([signal.words for signal in kernel.signals])
+        self._start = np.concatenate([variable.words for variable in kernel.variables])
         self.reset()
 
     def reset(self) -> None:
@@ -127,7 +127,7 @@ class FloatEvaluator:
         self._listing = flatten(kernel)
         self._ports = self._listing.addresses(kernel.inputs), self._listing.addresses(kernel.outputs)
         self._start = np.concatenate(
-            [np.zeros(signal.size) if signal.values is None else signal.values for signal in kernel.signals]
+            [np.zeros(variable.size) if variable.values is None else variable.values for variable in kernel.variables]
         )
         self.reset()
 
@@ -141,9 +141,9 @@ class FloatEvaluator:
         _run_floats(self._listing.rows, self._listing.products, self._memory, *self._ports, steps, outputs)
         return outputs
 
-    def read(self, signal: Signal) -> Floats:
-        """Any signal's present value, for finding the ranges that a law needs."""
-        return self._memory[self._listing.addresses((signal,))]
+    def read(self, variable: Variable) -> Floats:
+        """Any variable's present value, for finding the ranges that a law needs."""
+        return self._memory[self._listing.addresses((variable,))]
 
 
 @numba.njit(cache=True)

@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware.kernel.program import Floats, Integers, Signal, Slice
+from firmware.kernel.program import Floats, Integers, Slice, Variable
 
 Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Elements of a signal, or of constants that have no scale yet."""
+    """Elements of a variable, or of constants that have no scale yet."""
 
-    source: Signal | Floats
+    source: Variable | Floats
     index: Integers
 
     @staticmethod
     def of(value: View | ArrayLike) -> Factor:
         if isinstance(value, View):
-            return Factor(value.signal, value.index)
+            return Factor(value.variable, value.index)
         if isinstance(value, Formula):
             raise TypeError("a sum cannot be a factor: name it first, with let()")
         values = np.array(value, float)
@@ -39,7 +39,7 @@ class Factor:
 
     @property
     def magnitude(self) -> Floats:
-        if isinstance(self.source, Signal):
+        if isinstance(self.source, Variable):
             if self.source.role == "table" and self.source.values is not None:
                 return np.abs(self.source.values[self.index])
             return np.full(self.index.shape, self.source.peak)
@@ -59,7 +59,7 @@ class Term:
 
     @property
     def magnitude(self) -> Floats:
-        """The most that it can be while its signals keep to their ranges."""
+        """The most that it can be while its variables keep to their ranges."""
         product = self.left.magnitude * (self.right.magnitude if self.right else 1.0)
         return np.asarray(product.sum(axis=-1))
 
@@ -97,26 +97,26 @@ class Formula:
 
 
 class View(Formula):
-    """A signal, or any numpy selection from one."""
+    """A variable, or any numpy selection from one."""
 
-    def __init__(self, signal: Signal, index: Integers) -> None:
-        self.signal = signal
+    def __init__(self, variable: Variable, index: Integers) -> None:
+        self.variable = variable
         self.index = np.asarray(index)
-        whole = _product(Factor.of(1.0), Factor(signal, self.index), _last_axis, _last_axis)
+        whole = _product(Factor.of(1.0), Factor(variable, self.index), _last_axis, _last_axis)
         super().__init__(whole.terms, whole.shape)
 
     def __getitem__(self, key: Any) -> View:
-        return View(self.signal, self.index[key])
+        return View(self.variable, self.index[key])
 
     @property
     def T(self) -> View:
-        return View(self.signal, self.index.T)
+        return View(self.variable, self.index.T)
 
     def reshape(self, *shape: int) -> View:
-        return View(self.signal, self.index.reshape(shape))
+        return View(self.variable, self.index.reshape(shape))
 
     def spread(self, shape: Shape) -> Slice:
-        return Slice(self.signal, np.broadcast_to(self.index, shape))
+        return Slice(self.variable, np.broadcast_to(self.index, shape))
 
     def __mul__(self, other: View | ArrayLike) -> Formula:
         return _product(Factor.of(other), Factor.of(self), _last_axis, _last_axis)
@@ -167,5 +167,5 @@ def _product(
 ) -> Formula:
     first, second = np.broadcast_arrays(arrange_left(left.index), arrange_right(right.index))
     factors = [Factor(left.source, first), Factor(right.source, second)]
-    factors.sort(key=lambda factor: isinstance(factor.source, Signal))
+    factors.sort(key=lambda factor: isinstance(factor.source, Variable))
     return Formula((Term(factors[0], factors[1]),), first.shape[:-1])

@@ -1,6 +1,6 @@
 """A kernel: named arrays of words, and the operations on them.
 
-A word `w` of a signal stands for `w / 2**frac`. Words are stored in 32 bits and saturate at
+A word `w` of a variable stands for `w / 2**frac`. Words are stored in 32 bits and saturate at
 ±2**29. The two spare bits let 31 products of any two words add up in a 64-bit accumulator, and
 keep every word a small integer on a 32-bit MicroPython board.
 """
@@ -38,7 +38,7 @@ def to_words(values: ArrayLike, frac: int) -> Integers:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Variable:
     """An array of words that share one scale."""
 
     name: str
@@ -62,9 +62,9 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """Elements of a signal, picked by an array of their positions."""
+    """Elements of a variable, picked by an array of their positions."""
 
-    signal: Signal
+    variable: Variable
     index: Integers
 
 
@@ -123,7 +123,7 @@ class Lookup:
     """result = table[floor(position)], the position held within the table."""
 
     result: Slice
-    table: Signal
+    table: Variable
     position: Slice
 
 
@@ -188,16 +188,16 @@ class Kernel:
     """
 
     name: str
-    signals: tuple[Signal, ...]
+    variables: tuple[Variable, ...]
     operations: tuple[Operation, ...]
 
-    def having(self, role: Role) -> tuple[Signal, ...]:
-        return tuple(signal for signal in self.signals if signal.role == role)
+    def having(self, role: Role) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.role == role)
 
     @property
-    def inputs(self) -> tuple[Signal, ...]:
+    def inputs(self) -> tuple[Variable, ...]:
         return self.having("input")
 
     @property
-    def outputs(self) -> tuple[Signal, ...]:
+    def outputs(self) -> tuple[Variable, ...]:
         return self.having("output")

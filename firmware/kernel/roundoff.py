@@ -2,7 +2,7 @@
 
 Each store adds at most half a word, plus each coefficient's rounding times its operand's range.
 Those errors pass through the law's own dynamics, so the bound is the sum of the magnitudes of
-their impulse responses. It holds while signals keep to their ranges, no clamp acts, and every
+their impulse responses. It holds while variables keep to their ranges, no clamp acts, and every
 select takes its `otherwise` branch. An output that is read again counts as exact, since the plant
 gets that very word: a filter's bound is for the actuator that was really sent.
 """
@@ -46,7 +46,7 @@ def roundoff_bounds(kernel: Kernel, steps: int | None = None) -> dict[str, float
             break
     bounds = np.where(settled, total * (1 + 2 * _NEGLIGIBLE), total if steps else math.inf)
     bounds = np.nan_to_num(bounds, nan=math.inf, posinf=math.inf)
-    return {signal.name: float(bound) for signal, bound in zip(kernel.outputs, bounds, strict=True)}
+    return {variable.name: float(bound) for variable, bound in zip(kernel.outputs, bounds, strict=True)}
 
 
 def _error_dynamics(kernel: Kernel) -> tuple[Floats, Floats, Floats, Floats] | None:
@@ -54,9 +54,9 @@ def _error_dynamics(kernel: Kernel) -> tuple[Floats, Floats, Floats, Floats] | N
     listing = flatten(kernel)
     if not np.isin(listing.rows[:, 0], (DOT, MOVE, CLAMP, SELECT)).all():
         return None
-    owners = [signal for signal in kernel.signals for _ in range(signal.size)]
-    held = np.concatenate([signal.words * signal.resolution for signal in kernel.signals])
-    meant = np.concatenate([np.zeros(s.size) if s.values is None else s.values for s in kernel.signals])
+    owners = [variable for variable in kernel.variables for _ in range(variable.size)]
+    held = np.concatenate([variable.words * variable.resolution for variable in kernel.variables])
+    meant = np.concatenate([np.zeros(s.size) if s.values is None else s.values for s in kernel.variables])
     states = listing.addresses(kernel.having("state"))
     order = len(states)
     errors = np.zeros((len(owners), order + len(listing.rows)))

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from firmware.blocks.station import HOLD, HOLDING
 from firmware.emit.names import plain_text
-from firmware.kernel.program import Kernel, Signal
+from firmware.kernel.program import Kernel, Variable
 from firmware.runtime import registers as reg
 
 TABLE, JSON = "registers.md", "registers.json"
@@ -63,12 +63,12 @@ def _cell(text: str) -> str:
 def _entries(kernel: Kernel, base: int) -> list[Entry]:
     starts = {"info": reg.INFO_AT, "settings": reg.SETTINGS_AT, "inputs": reg.INPUTS_AT, "results": reg.RESULTS_AT}
 
-    def entry(block: str, offset: int, name: str, kind: str, meaning: str, signal: Signal | None = None) -> Entry:
+    def entry(block: str, offset: int, name: str, kind: str, meaning: str, signal: Variable | None = None) -> Entry:
         address, writable = base + starts[block] + offset, block in ("settings", "inputs")
         scaling = (signal.frac, signal.resolution, signal.unit) if signal else (None, None, "")
         return Entry(name, block, address, _WIDTHS[kind], kind, writable, meaning, *scaling)
 
-    def ports(block: str, first: int, signals: tuple[Signal, ...]) -> list[Entry]:
+    def ports(block: str, first: int, signals: tuple[Variable, ...]) -> list[Entry]:
         return [
             entry(block, first + 2 * n, s.name, "int32", _MEANINGS.get(s.name, f"An {s.role} of the law"), s)
             for n, s in enumerate(signals)

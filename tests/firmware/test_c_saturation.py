@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from firmware.emit.c import emit_c
-from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Signal, Slice
+from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Slice, Variable
 from tests.firmware.c_programs import UBSAN, run_law
 
 SHIFTS = range(34)
@@ -11,11 +11,11 @@ COPIES = 20
 
 def summing_kernel():
     """(COPIES·a·b + c·d + e) / 2**shift for each shift, which is enough to saturate at every one."""
-    a, b, c, d, e = inputs = [Signal(name, "input", 1, 0, 1.0) for name in "abcde"]
-    one = Signal("one", "table", 1, 0, 1.0, values=np.ones(1))
-    outputs = [Signal(f"y{shift}", "output", 1, 0, 1.0) for shift in SHIFTS]
+    a, b, c, d, e = inputs = [Variable(name, "input", 1, 0, 1.0) for name in "abcde"]
+    one = Variable("one", "table", 1, 0, 1.0, values=np.ones(1))
+    outputs = [Variable(f"y{shift}", "output", 1, 0, 1.0) for shift in SHIFTS]
     products = tuple(
-        Product(*(Slice(signal, np.zeros(count, np.int64)) for signal in pair))
+        Product(*(Slice(variable, np.zeros(count, np.int64)) for variable in pair))
         for pair, count in (((a, b), COPIES), ((c, d), 1), ((one, e), 1))
     )
     dots = tuple(Dot(Slice(y, np.array(0)), products, shift) for shift, y in zip(SHIFTS, outputs, strict=True))

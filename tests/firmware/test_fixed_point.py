@@ -10,7 +10,7 @@ from firmware.errors import DesignError
 from firmware.kernel.bounds import prove_safe
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import FloatEvaluator, IntegerEvaluator
-from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Signal, Slice, to_words
+from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Slice, Variable, to_words
 from firmware.kernel.roundoff import roundoff_bounds
 
 s = control.tf("s")
@@ -105,7 +105,7 @@ def test_a_law_that_does_not_fit_is_refused_by_name():
 
 @pytest.mark.parametrize(("terms", "wraps"), [(31, False), (32, True)])
 def test_the_proof_finds_the_sum_that_would_wrap(terms, wraps):
-    x, y = Signal("x", "input", 1, 0, 1.0), Signal("y", "output", 1, 0, 1.0)
+    x, y = Variable("x", "input", 1, 0, 1.0), Variable("y", "output", 1, 0, 1.0)
     many = Slice(x, np.zeros(terms, int))
     kernel = Kernel("test", (x, y), (Dot(Slice(y, np.zeros((), int)), (Product(many, many),), 0),))
     assert (terms * WORD_MIN**2 >= 2**63) == wraps

@@ -34,9 +34,9 @@ def in_integers(solver, ideals, lasts):
     plan = solver.write(k, ideal, k.input("last", REACH))
     for i in range(n + 1):
         k.output(f"level{i}", plan[i])
-    words, saturations = IntegerEvaluator(k.build()).run(to_words(np.c_[ideals, lasts], ideal.signal.frac))
+    words, saturations = IntegerEvaluator(k.build()).run(to_words(np.c_[ideals, lasts], ideal.variable.frac))
     assert not saturations.any()
-    return words * plan.signal.resolution
+    return words * plan.variable.resolution
 
 
 @pytest.mark.parametrize(

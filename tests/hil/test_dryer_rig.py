@@ -47,7 +47,7 @@ def step():
 
     def take(z, air_k):
         evaluator.run([*z, (air_k - ZERO_K) / UNIT_K])
-        return evaluator.read(state.signal), evaluator.read(transition.signal).reshape(11, 13)
+        return evaluator.read(state.variable), evaluator.read(transition.variable).reshape(11, 13)
 
     take.reading = lambda z: ZERO_K + UNIT_K * model.sensor @ z[6:11]
     return take

@@ -7,7 +7,7 @@ from string import Template
 
 from firmware.emit.names import plain_text
 from firmware.emit.plcopen import project_xml
-from firmware.emit.pou import INDENT, Pou, Project, Section, Variable, project_text
+from firmware.emit.pou import INDENT, Declaration, Pou, Project, Section, project_text
 from firmware.emit.structured_text import emit_structured_text, ports
 from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
@@ -26,17 +26,19 @@ _INFO = (
     ("tick_rate", "ticks a second"),
 )
 _OWN = (
-    Variable("started", "BOOL"),
-    Variable("fed", "BOOL", "inputs have come since the reset"),
-    Variable("starved", "BOOL", "the watchdog has run out"),
-    Variable("due", "BOOL", "this scan takes a step"),
-    *(Variable(name, "UDINT") for name in ("request", "done", "steps", "saturations")),
-    *(Variable(name, "LINT") for name in ("now_us", "fed_us", "next_step_us", "period_us", "patience_us")),
+    Declaration("started", "BOOL"),
+    Declaration("fed", "BOOL", "inputs have come since the reset"),
+    Declaration("starved", "BOOL", "the watchdog has run out"),
+    Declaration("due", "BOOL", "this scan takes a step"),
+    *(Declaration(name, "UDINT") for name in ("request", "done", "steps", "saturations")),
+    *(Declaration(name, "LINT") for name in ("now_us", "fed_us", "next_step_us", "period_us", "patience_us")),
 )
 _CONSTANTS = (
-    Variable("SCAN_US", "LINT", "time is counted in scans: keep this equal to the task's INTERVAL", (1000 * SCAN_MS,)),
-    Variable("HIGH", "UDINT", "one count of a double word's high word, which is its first register", (1 << 16,)),
-    Variable("COMMAND_RESET", "UDINT", initial=(reg.COMMAND_RESET,)),
+    Declaration(
+        "SCAN_US", "LINT", "time is counted in scans: keep this equal to the task's INTERVAL", (1000 * SCAN_MS,)
+    ),
+    Declaration("HIGH", "UDINT", "one count of a double word's high word, which is its first register", (1 << 16,)),
+    Declaration("COMMAND_RESET", "UDINT", initial=(reg.COMMAND_RESET,)),
 )
 
 
@@ -78,7 +80,7 @@ def _program(kernel: Kernel, block: Pou) -> Pou:
     )
     sections = (
         Section("VAR", registers),
-        Section("VAR", (Variable("law", block.name), *_OWN)),
+        Section("VAR", (Declaration("law", block.name), *_OWN)),
         Section("VAR CONSTANT", _CONSTANTS),
     )
     comment = (
@@ -88,5 +90,5 @@ def _program(kernel: Kernel, block: Pou) -> Pou:
     return Pou("PROGRAM", "modbus_device", comment, sections, body)
 
 
-def _located(register: int, name: str, comment: str, kind: str = "UDINT") -> Variable:
-    return Variable(f"reg_{name}", kind, f"{reg.PLC_BASE + register}: {comment}", address=f"%MD{register // 2}")
+def _located(register: int, name: str, comment: str, kind: str = "UDINT") -> Declaration:
+    return Declaration(f"reg_{name}", kind, f"{reg.PLC_BASE + register}: {comment}", address=f"%MD{register // 2}")

@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from firmware.blocks.station import Station
-from firmware.design.kalman import Noise, Observer, kalman_filter, reduce_observer
+from firmware.design.kalman import NoiseLevels, Observer, kalman_filter, reduce_observer
 from hil.catalog.controllers import Law, LawSection
 from hil.catalog.controllers._estimates import write_observer
 from hil.catalog.controllers._shared import channel, design_model
@@ -70,7 +70,7 @@ class Settings(LawSection):
                 "estimator", f"with its dead time the model has {states} states. The limit is {_MAX_STATES}"
             )
         sensor, span = rig.signal(measured), rig.signal(known[0]).span
-        noise = Noise(
+        noise = NoiseLevels(
             self.sensor_noise or sensor.noise or 1e-3 * sensor.span,
             2.5e-3 * span if self.input_noise is None else self.input_noise,
             2.5e-4 * span if self.disturbance_drift is None else self.disturbance_drift,

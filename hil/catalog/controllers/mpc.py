@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from firmware.blocks.mpc import Disturbance, Mpc
 from firmware.blocks.qp import CASES
-from firmware.design.mpc import Tuning, design_predictor
+from firmware.design.mpc import MpcTuning, design_predictor
 from hil.catalog.controllers import Law, LawSection
 from hil.catalog.controllers._shared import channel, design_model, loop_signals, setpoint_channel
 from hil.catalog.plants import Process
@@ -69,7 +69,7 @@ class Settings(LawSection):
         delays = tuple(round(delay_s / rig.sample_time) for delay_s in model.delays_s)
         if max(delays) > _MOST_SAMPLES:
             raise KeyProblem("controller", f"a dead time is {max(delays):,} samples. The limit is {_MOST_SAMPLES:,}")
-        tuning = Tuning(self.horizon, self.control_horizon, self.move_weight, self.bias_gain)
+        tuning = MpcTuning(self.horizon, self.control_horizon, self.move_weight, self.bias_gain)
         predictor = design_predictor(model.system, delays, tuning)
         curvatures = process.curvatures if self.nonlinear else {}
         fed = [Disturbance(channel(rig, name), curvatures.get(name, ())) for name in names]

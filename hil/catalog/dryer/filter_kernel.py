@@ -137,9 +137,9 @@ def _correct(
 
     With v = P Hᵀ/√S the update is P − v vᵀ, which rounds symmetrically, and no word of v can pass a deviation.
     """
-    cross = k.let("cross", P[:, model.temperature] @ model.sensor, P.signal.peak)
+    cross = k.let("cross", P[:, model.temperature] @ model.sensor, P.variable.peak)
     variance = model.sensor @ cross[model.temperature] + noise**2
-    spread = square_root(k, "spread", k.let("spread_squared", variance, P.signal.peak), noise, WIDEST_DEVIATION)
+    spread = square_root(k, "spread", k.let("spread_squared", variance, P.variable.peak), noise, WIDEST_DEVIATION)
     sharpness = k.divide("sharpness", k.select("sighted", blind, 0, 0.0, 1.0), spread, 1.1 / noise)
     miss = k.let("miss", reading - model.sensor @ z[model.temperature])
     innovation = k.clamp("normalised", miss * sharpness, -CLIP_SIGMAS, CLIP_SIGMAS)
@@ -161,7 +161,7 @@ def _predict(
     """P = F P Fᵀ + Q, where F's rows for the two factors are those of I."""
     n = model.order
     change, F = stepper.advance(z, air)
-    FP = k.let("FP", F @ P, P.signal.peak)
+    FP = k.let("FP", F @ P, P.variable.peak)
     k.assign(P[:n, :n], FP @ F.T)
     k.assign(P[:n, n:], FP[:, n:])
     below = np.tril_indices(n + 2, -1)

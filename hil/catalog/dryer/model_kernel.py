@@ -136,7 +136,7 @@ class Stepper:
 
         def stage(rates: View, stride: float) -> None:
             push = k.let("push", rates * (stride * self._stage_s))
-            moved = k.scratch("moved", state.shape, push.signal.peak + state.signal.peak)
+            moved = k.scratch("moved", state.shape, push.variable.peak + state.variable.peak)
             k.assign(moved[:n], state[:n] + M[:n, :n] @ push)
             k.assign(moved[n:], state[n:])
             self.limit(state, moved)

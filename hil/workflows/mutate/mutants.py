@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from firmware.blocks.station import HOLDING
 from firmware.kernel import defects
-from firmware.kernel.program import Kernel, Signal, to_words
+from firmware.kernel.program import Kernel, Variable, to_words
 from hil.catalog.controllers import ESTIMATE
 from hil.rigfile.rig import Rig
 from hil.rigfile.wiring import Wiring
@@ -33,7 +33,7 @@ def mutants(rig: Rig, wiring: Wiring, kernel: Kernel) -> Iterator[Mutant]:
     holding = [port for port in kernel.outputs if port.name == HOLDING]
     profile_of = {part: name for name, parts in wiring.estimates.items() for part in parts}
 
-    def patched(ports: Sequence[Signal], patch: Callable[[float], defects.Patch]) -> Kernel | None:
+    def patched(ports: Sequence[Variable], patch: Callable[[float], defects.Patch]) -> Kernel | None:
         """`patch` is given the word of each port's operating point."""
         names = [port.name.removesuffix(ESTIMATE) for port in ports]
         rests = [rig.rest(name if name in rig.signals else profile_of.get(name, name)) for name in names]
@@ -41,7 +41,7 @@ def mutants(rig: Rig, wiring: Wiring, kernel: Kernel) -> Iterator[Mutant]:
             kernel, {port: patch(float(to_words(rest, port.frac))) for port, rest in zip(ports, rests, strict=True)}
         )
 
-    def times(gain: float, ports: Sequence[Signal]) -> Kernel | None:
+    def times(gain: float, ports: Sequence[Variable]) -> Kernel | None:
         return patched(ports, lambda rest: defects.scaled(gain, rest))
 
     yield Mutant("sign-actuator", "The actuator moves the wrong way", times(-1, actuator))
@@ -66,7 +66,7 @@ def mutants(rig: Rig, wiring: Wiring, kernel: Kernel) -> Iterator[Mutant]:
     )
     estimator = defects.behind(kernel, estimates) - defects.behind(kernel, [*actuator, *holding])
     # A predictive controller has an estimator of its own, which publishes nothing.
-    estimator |= {signal for signal in kernel.signals if signal.name == "observer"}
+    estimator |= {variable for variable in kernel.variables if variable.name == "observer"}
     yield Mutant("frozen-estimator", "The estimator's state never advances", defects.freeze(kernel, estimator))
     yield Mutant(
         "wrapping-limits",
