@@ -12,9 +12,9 @@ import unicorn
 from elftools.elf.elffile import ELFFile
 from unicorn import arm_const
 
-from targets.cache import cached
-from targets.process import folder_of, run_tool
-from targets.toolchain import cortex_m_flags, zig
+from targets.system.cache import cached
+from targets.system.process import folder_of, run_tool
+from targets.system.toolchain import cortex_m_flags, zig
 
 GCC = "arm-none-eabi-gcc"
 _MEMORY_BYTES = 0x100000

@@ -18,7 +18,7 @@ from pathlib import Path
 import control
 import numpy as np
 
-from targets.cache import cached
+from targets.system.cache import cached
 
 CMSIS = "cmsisdsp==1.10.3"
 _PRODUCT = "Source/MatrixFunctions/arm_mat_vec_mult_q31.c"

@@ -20,9 +20,9 @@ from firmware.runtime import registers as reg
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from hil.workflows.execute import execute, plan
-from targets.kinds import find_kind
-from targets.link.client import LinkSettings, connect
-from targets.process import child, folder_of, run_tool
+from targets.links.modbus.client import LinkSettings, connect
+from targets.runners import find_runner
+from targets.system.process import child, folder_of, run_tool
 
 _ROUNDS, _TRIPS = 7, 4000
 
@@ -85,7 +85,7 @@ def _lockstep() -> Row:
 
 def _users_script(ticks: int) -> float:
     """Ticks a second. It is given the 16-state design model, which is far cheaper than the truth that we run."""
-    designed, kind = design(load_rig("digester")), find_kind("host")
+    designed, kind = design(load_rig("digester")), find_runner("host")
     kernel, model = designed.kernel, designed.process.design_model
     assert model is not None
     A, B, C = model.system.A, model.system.B[:, 0], model.system.C[0]

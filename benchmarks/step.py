@@ -18,7 +18,7 @@ from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
 from hil.rigfile.load import build_rig, read_rig
 from hil.workflows.design import Design, design
-from targets.toolchain import C_FLAGS
+from targets.system.toolchain import C_FLAGS
 
 M4, M0 = "cortex-m4", "cortex-m0"
 _STEPS = 60

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from benchmarks import Row, hil_cost
-from targets.kinds import all_kinds
+from targets.runners import all_runners
 
 _LIMIT_S = 60
 
 
 def rows() -> Iterator[Row]:
-    for name, kind in all_kinds().items():
+    for name, kind in all_runners().items():
         what, goal = f"hil run digester --target {name}", f"at most {_LIMIT_S} s"
         if missing := kind.missing():
             yield Row(what, f"not measured: {missing}", goal, False)

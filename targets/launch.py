@@ -9,16 +9,16 @@ from dataclasses import dataclass, field, replace
 
 from firmware.kernel.program import Kernel
 from firmware.runtime.sources import chips
-from targets.elf import read_image
+from targets.device import Device, Provenance, Wire
+from targets.devices.firmware import FirmwareDevice, Timing
+from targets.devices.float_model import FloatModel
+from targets.devices.polling_master import PollingMaster, Serving
+from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import SetupError, TargetError
-from targets.foreign import DeviceMap, ForeignTarget
-from targets.kinds import Build, Kind, all_kinds, find_kind
-from targets.link.client import LinkSettings, connect
-from targets.link.wire import Wire, is_url, parse_url
-from targets.model import ModelTarget
-from targets.served import ServedTarget, Serving
-from targets.session import FirmwareTarget, Timing
-from targets.target import Provenance, Target
+from targets.links.modbus.client import LinkSettings, connect
+from targets.links.modbus.wire import is_url, parse_url
+from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
+from targets.runners.elf import read_image
 
 MODEL = "model"
 
@@ -39,52 +39,52 @@ def check_name(name: str) -> None:
     if is_url(name):
         parse_url(name)
     elif name != MODEL:
-        find_kind(name)
+        find_runner(name)
 
 
 def keeps_time(name: str) -> bool:
     """Whether the target's own clock follows the wall clock."""
-    kind = all_kinds().get(name)
+    kind = all_runners().get(name)
     return kind is None or kind.keeps_time
 
 
 @contextmanager
-def launch(name: str, law: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Target, Provenance]]:
+def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
     """Build, load and connect. Leaving it ends whatever was started."""
-    if isinstance(law, DeviceMap) and options.serving:
-        from targets.link.server import serve
+    if isinstance(program, DeviceMap) and options.serving:
+        from targets.links.modbus.server import serve
 
-        served = ServedTarget(law, options.serving, options.link.patience_s)
+        served = PollingMaster(program, options.serving, options.link.patience_s)
         with serve(parse_url(name), options.link.unit, served) as url:
             options.serving.listening(url)
             served.await_master()
             yield served, Provenance(url, f"The master that polled {url}. The rig cannot tell what it is.", True)
             served.finish()
-    elif isinstance(law, DeviceMap):
+    elif isinstance(program, DeviceMap):
         with connect(name, options.link, options.wrap) as client:
             description = f"The device at {name}, through its own registers. The rig cannot tell what it is."
-            yield ForeignTarget(client, law), Provenance(name, description, physical=True)
+            yield ThirdPartyDevice(client, program), Provenance(name, description, physical=True)
     elif name == MODEL:
-        yield ModelTarget(law), Provenance(name, "The law in floating point. No firmware ran, and no link.")
+        yield FloatModel(program), Provenance(name, "The law in floating point. No firmware ran, and no link.")
     elif is_url(name):
         with connect(name, options.link, options.wrap) as client:
-            target = FirmwareTarget(client, law, options.timing)
+            target = FirmwareDevice(client, program, options.timing)
             description = f"Our firmware on the device at {name}. The rig cannot tell a board from an emulator."
             yield target, Provenance(name, description, True, f"{target.identity:016x}")
     else:
-        with _launch_kind(find_kind(name), law, options) as launched:
+        with _launch_kind(find_runner(name), program, options) as launched:
             yield launched
 
 
 @contextmanager
-def _launch_kind(kind: Kind, kernel: Kernel, options: Options) -> Iterator[tuple[Target, Provenance]]:
+def _launch_kind(kind: Runner, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
     if missing := kind.missing():
         raise TargetError(missing)
     build = kind.build(kernel) if options.image is None else _given(kind, options.image)
     with kind.start(build) as running:
         try:
             with connect(running.url, replace(options.link, unit=1), options.wrap) as client:
-                target = FirmwareTarget(client, kernel, options.timing)
+                target = FirmwareDevice(client, kernel, options.timing)
                 yield (
                     target,
                     Provenance(
@@ -99,13 +99,13 @@ def _launch_kind(kind: Kind, kernel: Kernel, options: Options) -> Iterator[tuple
                     ),
                 )
         except TargetError as error:
-            if last_words := running.last_words():
-                raise TargetError(f"{error}; {last_words}") from error
+            if exit_message := running.exit_message():
+                raise TargetError(f"{error}; {exit_message}") from error
             raise
 
 
-def _given(kind: Kind, elf: bytes) -> Build:
+def _given(kind: Runner, elf: bytes) -> FirmwareBuild:
     if kind.image is None:
         raise SetupError(f"the target {kind.name} cannot run an image file")
     image = read_image(elf, chips()[kind.name.rpartition(":")[2]])
-    return Build({kind.image: elf}, len(image.flash), image.ram_bytes)
+    return FirmwareBuild({kind.image: elf}, len(image.flash), image.ram_bytes)

@@ -21,8 +21,8 @@ from hil.core.progress import Progress, Status
 from hil.rigfile.rig import SETPOINT, Rig
 from hil.rigfile.wiring import Wiring
 from plant_sim.plant import Plant
-from targets.link.client import Silence
-from targets.target import Answer, Target
+from targets.device import Device, Reply
+from targets.errors import NoReply
 
 _FLUSH_S, _FLUSH_TICKS = 0.2, 4096
 _PACED_FLUSH_TICKS = 25
@@ -64,7 +64,7 @@ class Engine:
         rig: Rig,
         wiring: Wiring,
         plant: Plant,
-        target: Target,
+        target: Device,
         link: LinkFaults,
         pace: Pace,
         seed: int,
@@ -82,7 +82,7 @@ class Engine:
         self._resets = {rig.tick_at(fault.at) for fault in rig.fault if fault.kind == "reset"}
         self._command = self._coming = rig.rest(wiring.actuator or "")
         outputs = [self._command if name == wiring.actuator else 0.0 for name in wiring.device_outputs]
-        self._answer = Answer([0.0] * len(wiring.device_inputs), outputs)
+        self._answer = Reply([0.0] * len(wiring.device_inputs), outputs)
         self._unfinished: list[float] | None = None
         self._waiting_until = self._missed = self._reset_owed = 0
         self._busy_s = 0.0
@@ -127,8 +127,8 @@ class Engine:
                 self.target.reset()
                 self._reset_owed, restart = 0, 1
             self._unfinished = self._unfinished or values
-            answer = self.target.exchange(self._unfinished)
-        except Silence:
+            answer = self.target.exchange(tick * self.rig.sample_time, self._unfinished)
+        except NoReply:
             # Under a scheduled link fault the plant goes on. Any other silence ends the run.
             if self._link.strikes == strikes:
                 raise

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from hil.bench.stimulus import random_stream
 from hil.rigfile.rig import Rig
 from hil.rigfile.scenario import Fault
-from targets.link.wire import Wire
+from targets.device import Wire
 
 _BROKEN_WIRE = 0.25
 """A 4–20 mA loop that carries no current reads this share of its span below its range."""

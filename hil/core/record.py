@@ -14,8 +14,7 @@ from pydantic import TypeAdapter
 from firmware.blocks.station import HOLD
 from hil.rigfile.rig import SETPOINT
 from hil.rigfile.wiring import Wiring
-from targets.link.framing import LinkCounts
-from targets.target import Provenance
+from targets.device import LinkCounts, Provenance
 
 FORMAT = 1
 MEASURED = "_measured"

@@ -10,9 +10,9 @@ from hil.catalog.controllers import ESTIMATE
 from hil.catalog.plants import Process
 from hil.core.errors import KeyProblem, nearest
 from hil.rigfile.rig import SETPOINT, Rig
+from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
-from targets.foreign import DeviceMap
-from targets.link.registers import Register, check_layout
+from targets.links.modbus.registers import Register, check_layout
 
 
 @dataclass(frozen=True)

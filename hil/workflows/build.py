@@ -13,18 +13,20 @@ from hil.rigfile.load import blaming
 from hil.rigfile.rig import SETPOINT, Rig
 from hil.storage.folder import make_folder
 from hil.workflows.design import Design
-from targets.kinds import Build, Kind, all_kinds, find_kind
 from targets.launch import MODEL
-from targets.link.wire import is_url
+from targets.links.modbus.wire import is_url
+from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 
 
-def kind_to_build(name: str) -> Kind:
+def kind_to_build(name: str) -> Runner:
     if name == MODEL or is_url(name):
-        raise InputError(f"the target {name} has no firmware of its own. Give --target one of {', '.join(all_kinds())}")
-    return find_kind(name)
+        raise InputError(
+            f"the target {name} has no firmware of its own. Give --target one of {', '.join(all_runners())}"
+        )
+    return find_runner(name)
 
 
-def build_for(rig: Rig, designed: Design, kind: Kind) -> Build:
+def build_for(rig: Rig, designed: Design, kind: Runner) -> FirmwareBuild:
     kernel = designed.kernel
     with blaming(rig.origin.source):
         built = kind.build(kernel)
@@ -36,7 +38,7 @@ def build_for(rig: Rig, designed: Design, kind: Kind) -> Build:
     return replace(built, files=built.files | {name: text.encode() for name, text in texts.items()})
 
 
-def write_build(built: Build, folder: Path) -> None:
+def write_build(built: FirmwareBuild, folder: Path) -> None:
     """It replaces an earlier build, but never someone's own Makefile or main.py."""
     make_folder(folder)
     try:

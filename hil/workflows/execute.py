@@ -29,13 +29,13 @@ from hil.rigfile.wiring import Wiring, device_map, wire
 from hil.workflows.design import Design, design, process_of
 from hil.workflows.model_margins import nominal_response
 from hil.workflows.reference import compare
+from targets.device import Device
+from targets.devices.firmware import Timing
+from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError, TargetError
-from targets.foreign import DeviceMap
 from targets.launch import MODEL, Options, check_name, keeps_time, launch
-from targets.link.client import LinkSettings
-from targets.link.wire import is_url
-from targets.session import Timing
-from targets.target import Target
+from targets.links.modbus.client import LinkSettings
+from targets.links.modbus.wire import is_url
 
 INTERRUPTED = "the run was interrupted"
 _MAX_IMAGE_BYTES = 64_000_000
@@ -186,7 +186,7 @@ def _run(plan: Plan, engine: Engine) -> Probe | None:
     return probe(engine, stimulus.held(), margins=wants_margins(rig))
 
 
-def _make_safe(rig: Rig, target: Target) -> str:
+def _make_safe(rig: Rig, target: Device) -> str:
     """Gives what went wrong, if anything."""
     if values := {name: signal.safe for name, signal in rig.signals.items() if signal.safe is not None}:
         try:

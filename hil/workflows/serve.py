@@ -13,10 +13,10 @@ from hil.rigfile.load import blaming, build_rig
 from hil.rigfile.rig import SETPOINT, Rig
 from hil.workflows.design import process_of
 from hil.workflows.execute import Plan, plan
+from targets.devices.polling_master import Serving
+from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
-from targets.foreign import DeviceMap
-from targets.link.wire import parse_url
-from targets.served import Serving
+from targets.links.modbus.wire import parse_url
 
 _OUTPUTS_AT = 100
 

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 
-from targets.toolchain import C_FLAGS, zig
+from targets.system.toolchain import C_FLAGS, zig
 
 UBSAN = ("-O0", "-fsanitize=undefined", "-fsanitize-trap=undefined")
 _STEPPER = """\

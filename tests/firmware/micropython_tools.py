@@ -5,12 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from targets.kinds import find_kind
-from targets.kinds.micropython import interpreter
-from targets.process import folder_of
+from targets.runners import find_runner
+from targets.runners.micropython import interpreter
+from targets.system.process import folder_of
 from tests.support import lack, need
 
-KIND = find_kind("micropython")
+KIND = find_runner("micropython")
 _EXTRAS = Path(sys.prefix) / "extras" / "micropython"
 _LOADER = """
 import fs from "node:fs";

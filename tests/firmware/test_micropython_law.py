@@ -14,8 +14,8 @@ from firmware.emit.micropython import emit_micropython
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import MAX_DIVIDE_SHIFT, MAX_SHIFT, WORD_MAX, WORD_MIN
-from targets.process import folder_of
-from targets.toolchain import lacking
+from targets.system.process import folder_of
+from targets.system.toolchain import lacking
 from tests.firmware.micropython_tools import BOTH, KIND, desktop, extra, run_script, small_integers
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import lack

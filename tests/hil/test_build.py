@@ -16,10 +16,10 @@ from hil.rigfile.load import load_rig
 from hil.workflows import execute as experiment
 from hil.workflows.build import build_for, kind_to_build, write_build
 from hil.workflows.design import design
-from targets import toolchain
 from targets.errors import TargetError
-from targets.kinds import Build, all_kinds, find_kind
-from targets.link.wire import parse_url
+from targets.links.modbus.wire import parse_url
+from targets.runners import FirmwareBuild, all_runners, find_runner
+from targets.system import toolchain
 from tests.firmware.c_programs import UBSAN, run_law
 from tests.support import lack, need, read_result, run_hil
 
@@ -31,7 +31,7 @@ IMAGE = {"law.c", "law.h", "Makefile", "firmware.elf", "firmware.bin", "firmware
 def built():
     rig = load_rig("digester", {})
     designed = design(rig)
-    return lambda target: build_for(rig, designed, find_kind(target))
+    return lambda target: build_for(rig, designed, find_runner(target))
 
 
 def vectors(build):
@@ -45,7 +45,7 @@ def contents(folder):
 
 
 def test_every_target_gets_its_files_and_the_same_vectors(built):
-    builds = {name: built(name).files for name in all_kinds()}
+    builds = {name: built(name).files for name in all_runners()}
     assert all(files.keys() >= ALWAYS for files in builds.values())
     assert len({files["vectors.csv"] for files in builds.values()}) == 1
     for chip in ("stm32f4", "nrf51"):
@@ -90,7 +90,7 @@ def test_a_client_that_knows_only_the_json_map_reproduces_the_vectors(target, bu
     assert all(
         f"| {e['address']} | `{e['name']}` | {e['type']} |".encode() in build.files["registers.md"] for e in signals
     )
-    with find_kind(target).start(build) as running:
+    with find_runner(target).start(build) as running:
         address = parse_url(running.url)
         with ModbusTcpClient(address.host, port=address.port, timeout=20) as client:
 
@@ -125,7 +125,7 @@ def test_the_host_program_runs_from_the_folder_and_a_second_build_replaces_it(bu
 def test_a_build_never_replaces_someones_own_file(tmp_path):
     (tmp_path / "Makefile").write_text("mine")
     with pytest.raises(InputError, match="holds Makefile, which no build wrote"):
-        write_build(Build({"Makefile": b"ours", "registers.json": b"{}"}), tmp_path)
+        write_build(FirmwareBuild({"Makefile": b"ours", "registers.json": b"{}"}), tmp_path)
     assert contents(tmp_path) == {"Makefile": b"mine"}
 
 
@@ -175,7 +175,7 @@ def test_every_target_writes_the_same_actuator_and_estimate_for_one_seed(monkeyp
         columns = experiment.execute(experiment.plan(rig, target, seed, designed=designed)).columns
         return list(zip(columns["steam"], columns["c6_estimate"], strict=True))
 
-    missing = {name: kind.missing() for name, kind in all_kinds().items()}
+    missing = {name: kind.missing() for name, kind in all_runners().items()}
     traces = {name: written(name) for name in missing if not missing[name]}
     assert len(set(traces["host"])) >= rig.ticks - 1
     assert [name for name, trace in traces.items() if trace != traces["host"]] == []

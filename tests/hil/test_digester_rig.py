@@ -20,8 +20,8 @@ from hil.core.record import load_record
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from hil.workflows.model_margins import model_loop
-from targets.kinds import find_kind
-from targets.toolchain import compile_c, cortex_m_flags
+from targets.runners import find_runner
+from targets.system.toolchain import compile_c, cortex_m_flags
 from tests.hil.loops import OWN
 from tests.support import HIL, need, read_result, run_hil
 
@@ -123,7 +123,7 @@ def test_noise_that_cancels_a_line_of_the_multisine_does_not_fail_a_sound_loop()
 
 def test_one_coefficient_changed_in_the_image_fails(tmp_path):
     lagged = {"controller.den": [400, 130, 40, 0]}
-    kind = find_kind("stm32f4")
+    kind = find_runner("stm32f4")
     build = kind.build(design(load_rig(OWN, lagged)).kernel)
     sources = {name: data.decode() for name, data in build.files.items() if name.endswith((".c", ".h", ".ld"))}
     coefficient = re.search(r"k_controller_from_controller\[\d+\] = \{\s*(-?\d+)", sources["law.c"])[1]
@@ -160,7 +160,7 @@ def test_ctrl_c_leaves_no_process_and_keeps_the_trace(tmp_path):
 
 @pytest.mark.parametrize(("entry", "cause"), [(b"\xfe\xe7", "did not answer"), (b"\xff\xde", "crashed")])
 def test_a_hung_or_crashed_image_is_status_3(entry, cause, tmp_path):
-    files = find_kind("stm32f4").build(design(load_rig(OWN)).kernel).files
+    files = find_runner("stm32f4").build(design(load_rig(OWN)).kernel).files
     elf, flash = bytearray(files["firmware.elf"]), files["firmware.bin"]
     at = elf.index(flash[:64]) + (int.from_bytes(flash[4:7], "little") & ~1)
     elf[at : at + 2] = entry

@@ -13,12 +13,12 @@ import pytest
 import hil
 from firmware.runtime.registers import identity
 from firmware.runtime.sources import chips
-from targets import flashing
 from targets.errors import SetupError, TargetError
-from targets.kinds import Build, find_kind
-from targets.kinds.micropython import interpreter
-from targets.link.client import LinkSettings
-from targets.process import child
+from targets.links.modbus.client import LinkSettings
+from targets.runners import FirmwareBuild, find_runner
+from targets.runners.micropython import interpreter
+from targets.system import flashing
+from targets.system.process import child
 from tests.support import lack, need, run_hil
 from tests.targets.counting_law import counting_kernel
 
@@ -70,7 +70,7 @@ def test_a_board_is_flashed_through_its_drive_then_tested_and_refused_for_anothe
 @pytest.mark.slow
 def test_a_nucleo_boots_the_bin_that_is_copied_to_its_drive(tmp_path):
     kernel = counting_kernel()
-    build = find_kind("stm32f4").build(kernel)
+    build = find_runner("stm32f4").build(kernel)
     with board_with_a_drive("stm32f4", tmp_path) as (drive, port):
         flashing.load(flashing.choose_loader("stm32f4", drive, None), build)
         flashing.confirm(f"rtu:{port}", identity(kernel), PATIENT)
@@ -78,7 +78,7 @@ def test_a_nucleo_boots_the_bin_that_is_copied_to_its_drive(tmp_path):
 
 
 def test_a_board_that_kept_its_old_image_is_not_confirmed():
-    kind, kernel = find_kind("nrf51"), counting_kernel()
+    kind, kernel = find_runner("nrf51"), counting_kernel()
     with kind.start(kind.build(kernel)) as running:
         flashing.confirm(running.url, identity(kernel), PATIENT)
         with pytest.raises(TargetError, match=f"runs another image: its identity is {identity(kernel):016x}"):
@@ -92,7 +92,7 @@ def test_a_silent_board_is_not_confirmed():
 
 
 def test_mpremote_loads_a_real_micropython_which_then_reports_the_identity(tmp_path):
-    kind, kernel = find_kind("micropython"), counting_kernel()
+    kind, kernel = find_runner("micropython"), counting_kernel()
     if missing := kind.missing():
         lack(missing)
     build = kind.build(kernel)
@@ -112,12 +112,12 @@ def test_mpremote_loads_a_real_micropython_which_then_reports_the_identity(tmp_p
             board.kill()
     loaded = {name: (tmp_path / name).read_bytes() for name in build.files}
     assert loaded == build.files
-    with kind.start(Build(loaded)) as running:
+    with kind.start(FirmwareBuild(loaded)) as running:
         flashing.confirm(running.url, identity(kernel), PATIENT)
 
 
 def test_pyocd_takes_our_command_and_its_failure_is_reported():
-    build = find_kind("nrf51").build(counting_kernel())
+    build = find_runner("nrf51").build(counting_kernel())
     with pytest.raises(TargetError, match=r"(?s)pyocd failed: .*No connected debug probe"):
         flashing.load(flashing.choose_loader("nrf51", None, "no-probe-has-this-id"), build)
 

@@ -10,9 +10,9 @@ from hil.analysis.margins.passive import observed_instability
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from hil.workflows.execute import execute, plan
-from targets.kinds import find_kind
-from targets.link.client import LinkSettings, connect
-from targets.session import FirmwareTarget, Timing
+from targets.devices.firmware import FirmwareDevice, Timing
+from targets.links.modbus.client import LinkSettings, connect
+from targets.runners import find_runner
 from tests.hil.loops import OWN
 from tests.targets.bench_device import VENDOR, VendorPI, on_socket
 
@@ -60,12 +60,12 @@ def test_when_its_inputs_stop_the_firmware_goes_safe_and_still_matches_the_refer
 
 @pytest.mark.parametrize("target", ["host", "stm32f4"])
 def test_the_firmware_steps_from_its_own_timer_until_its_inputs_stop(target):
-    kind, kernel = find_kind(target), design(load_rig(OWN, {"signals.valve.safe": -7.0})).kernel
+    kind, kernel = find_runner(target), design(load_rig(OWN, {"signals.valve.safe": -7.0})).kernel
     with kind.start(kind.build(kernel)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
-        device = FirmwareTarget(client, kernel, Timing(period_s=0.01, watchdog_s=2.0))
-        first = device.exchange([0, 0.0, 1.0]).outputs[1]
+        device = FirmwareDevice(client, kernel, Timing(period_s=0.01, watchdog_s=2.0))
+        first = device.exchange(0.0, [0, 0.0, 1.0]).outputs[1]
         time.sleep(0.4)
-        integrated = device.exchange([0, 0.0, 1.0]).outputs[1]
+        integrated = device.exchange(0.0, [0, 0.0, 1.0]).outputs[1]
         time.sleep(2.5)
         assert integrated > first + 3 * 0.06
-        assert device.exchange([0, 0.0, 1.0]).outputs == [1, -7]
+        assert device.exchange(0.0, [0, 0.0, 1.0]).outputs == [1, -7]

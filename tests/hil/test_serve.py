@@ -11,9 +11,10 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from targets.link.client import Client, LinkSettings
-from targets.link.framing import LinkCounts, RtuFraming
-from targets.link.wire import _Stream
+from targets.device import LinkCounts
+from targets.links.modbus.client import Client, LinkSettings
+from targets.links.modbus.framing import RtuFraming
+from targets.links.modbus.wire import _Stream
 from tests.hil.loops import OWN
 from tests.support import HIL, need, read_result
 from tests.targets.bench_device import VENDOR, VendorPI

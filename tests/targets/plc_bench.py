@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 import pytest
 
-from targets.plc.matiec import find_matiec
-from targets.plc.soft_plc import compile_text
-from targets.process import child, folder_of
+from targets.runners.softplc.matiec import find_matiec
+from targets.runners.softplc.soft_plc import compile_text
+from targets.system.process import child, folder_of
 
 ROUTES = ("translator", "matiec")
 _DRIVER = """
@@ -36,14 +36,14 @@ class Bench:
     """`memory[n]` is %MDn, as a signed number."""
 
     def __init__(self, program):
-        self.memory, self.last_words, self._pipes = np.zeros(1024, np.int32), program.last_words, program.process
+        self.memory, self.exit_message, self._pipes = np.zeros(1024, np.int32), program.exit_message, program.process
 
     def scan(self, times=1):
         for _ in range(times):
             self._pipes.stdin.write(self.memory.tobytes())
             self._pipes.stdin.flush()
             if not (memory := self._pipes.stdout.read(self.memory.nbytes)):
-                raise EOFError(self.last_words())
+                raise EOFError(self.exit_message())
             self.memory[:] = np.frombuffer(memory, np.int32)
 
 

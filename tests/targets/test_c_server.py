@@ -12,8 +12,8 @@ import pytest
 import serial
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
-from targets.kinds import find_kind
-from targets.link.wire import parse_url
+from targets.links.modbus.wire import parse_url
+from targets.runners import find_runner
 from tests.support import need
 from tests.targets.counting_law import MAGIC_READ, READ_MAGIC, counting_kernel, rtu_frame, step_request
 
@@ -30,7 +30,7 @@ def address_of():
 
         def start(name):
             if name not in started:
-                kind = find_kind(name)
+                kind = find_runner(name)
                 started[name] = parse_url(stack.enter_context(kind.start(kind.build(counting_kernel()))).url)
             return started[name]
 

@@ -17,7 +17,7 @@ import unicorn
 from unicorn import arm_const
 
 from firmware.runtime.sources import chip_sources, chips
-from targets.kinds import find_kind
+from targets.runners import find_runner
 from tests.targets.counting_law import counting_kernel
 
 SVD_FILES = {"stm32f4": "STM32F41x.svd", "nrf51": "nrf51.svd"}
@@ -62,7 +62,7 @@ class Boot:
         chip, self.registers = chips()[name], svd(name)
         self.values = {register.address: register.reset for register in self.registers.values()}
         self.written = []
-        flash = find_kind(name).build(counting_kernel()).files["firmware.bin"]
+        flash = find_runner(name).build(counting_kernel()).files["firmware.bin"]
         engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
         engine.mem_map(*chip.flash)
         engine.mem_map(*chip.ram)

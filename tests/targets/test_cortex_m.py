@@ -16,11 +16,11 @@ from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN
 from firmware.runtime import sources
 from targets import cortex_m
-from targets.emulator import board
 from targets.errors import TargetError
-from targets.kinds import find_kind
 from targets.launch import Options, launch
-from targets.link.client import LinkSettings
+from targets.links.modbus.client import LinkSettings
+from targets.runners import find_runner
+from targets.runners.emulator import board
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, lack, need
 from tests.targets.counting_law import counting_kernel
@@ -34,7 +34,7 @@ def instructions_if_exact(target, seed, image=None):
     kernel = random_kernel(seed)
     words = np.clip(extreme_inputs(kernel, seed, 40), WORD_MIN, WORD_MAX)
     with launch(target, kernel, Options(PATIENT, image=image)) as (device, provenance):
-        answers = [device.exchange(row * [port.resolution for port in kernel.inputs]) for row in words]
+        answers = [device.exchange(0.0, row * [port.resolution for port in kernel.inputs]) for row in words]
     outputs, saturations = IntegerEvaluator(kernel).run(words)
     scales = [port.resolution for port in kernel.outputs]
     np.testing.assert_array_equal([answer.outputs for answer in answers], outputs * scales)
@@ -53,7 +53,7 @@ def test_a_stack_overflow_stops_the_emulator_and_is_reported(monkeypatch):
     monkeypatch.setattr(sources, "_CALL_BYTES", -200)
     crash = pytest.raises(TargetError, match=r"the firmware crashed at .*UNMAPPED")
     with crash, launch("nrf51", counting_kernel(), Options(PATIENT)) as (device, _):
-        device.exchange([0, 1])
+        device.exchange(0.0, [0, 1])
 
 
 @pytest.mark.parametrize("chip", CHIPS)
@@ -67,7 +67,7 @@ def test_qemu_gives_the_same_answers_in_as_many_instructions(chip):
 @pytest.mark.parametrize("chip", CHIPS)
 def test_the_makefile_builds_an_exact_image_and_sizes_its_stack_itself(chip, tmp_path):
     need("arm-none-eabi-gcc", "gcc-arm-none-eabi")
-    for name, content in find_kind(chip).build(random_kernel(3)).files.items():
+    for name, content in find_runner(chip).build(random_kernel(3)).files.items():
         (tmp_path / name).write_bytes(content)
     memory = tmp_path / "memory.ld"
     memory.write_text(re.sub(r"FRAME_BYTES : \d+", "FRAME_BYTES : 0", memory.read_text()))
@@ -77,7 +77,7 @@ def test_the_makefile_builds_an_exact_image_and_sizes_its_stack_itself(chip, tmp
 
 @pytest.mark.parametrize("target", [*CHIPS, "host"])
 def test_no_file_names_a_folder_of_this_computer_even_with_the_compilers_helpers(target):
-    files = find_kind(target).build(random_kernel(3)).files
+    files = find_runner(target).build(random_kernel(3)).files
     assert b"divide(" in files["law.c"]
     assert [name for name, content in files.items() if re.search(rb"ziglang|/zig\b|hilrig-", content)] == []
 
@@ -89,7 +89,7 @@ def test_a_law_too_large_for_the_ram_is_refused():
     k.assign(line[-1], k.input("hold", 1.0))
     k.output("late", line[0])
     with pytest.raises(DesignError, match=r"too large for the nrf51: it needs 1\d\d\d more bytes of RAM"):
-        find_kind("nrf51").build(k.build())
+        find_runner("nrf51").build(k.build())
 
 
 def is_alive(process):
@@ -101,7 +101,7 @@ def is_alive(process):
 
 @pytest.mark.parametrize("target", ["nrf51", "qemu:nrf51"])
 def test_no_emulator_outlives_a_rig_that_is_killed(target):
-    if missing := find_kind(target).missing():
+    if missing := find_runner(target).missing():
         lack(missing)
     script = (
         "import sys; from targets.launch import *; from tests.targets.counting_law import *\n"

@@ -10,12 +10,12 @@ import hil
 from firmware.runtime import registers as reg
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
-from targets.errors import TargetError
-from targets.foreign import DeviceMap, ForeignTarget
-from targets.kinds import find_kind
-from targets.link.client import LinkSettings, Refusal, Silence, connect
-from targets.link.registers import Register
-from targets.session import FirmwareTarget, Timing
+from targets.devices.firmware import FirmwareDevice, Timing
+from targets.devices.third_party import DeviceMap, ThirdPartyDevice
+from targets.errors import NoReply, TargetError
+from targets.links.modbus.client import LinkSettings, Refusal, connect
+from targets.links.modbus.registers import Register
+from targets.runners import find_runner
 from tests.hil.loops import OWN
 from tests.targets.bench_device import VENDOR, Device, VendorPI, on_pty, on_socket
 
@@ -58,7 +58,7 @@ def test_a_lost_reply_is_asked_for_again_and_the_controller_steps_once(link):
                 write(frame)
 
     with link(device := Lossy()) as url, connect(url, QUICK) as client:
-        answer = ForeignTarget(client, PI_MAP).exchange([10.0, 0.0])
+        answer = ThirdPartyDevice(client, PI_MAP).exchange(0.0, [10.0, 0.0])
     assert (device.steps, device.requests.count((16, 100, 1)) > 1) == (1, True)
     assert answer.outputs == pytest.approx([12.3])
 
@@ -71,7 +71,7 @@ def test_each_byte_order_against_fixed_vectors(order, words):
     device, layout = Device(), DeviceMap((Register("x", 0, "float32", order),), (Register("y", 5, "float32", order),))
     device.holding[5:7] = words
     with on_pty(device) as url, connect(url, PATIENT) as client:
-        assert ForeignTarget(client, layout).exchange([123456.0]).outputs == [123456.0]
+        assert ThirdPartyDevice(client, layout).exchange(0.0, [123456.0]).outputs == [123456.0]
     assert device.holding[:2] == words
 
 
@@ -105,7 +105,7 @@ def test_an_adapters_echo_is_no_answer():
         client.write(4, (1,), b"\x12\x34")
         assert (word(client, 4), device.requests[1]) == (0x1234, (6, 4, 0x1234))
         device.mute_until = float("inf")
-        with pytest.raises(Silence):
+        with pytest.raises(NoReply):
             client.write(4, (1,), b"\0\1")
 
 
@@ -130,7 +130,7 @@ def test_a_board_that_resets_when_its_port_opens_is_waited_for():
     device = Booting()
     device.mute_until = time.monotonic() + 2
     with on_pty(device) as url, connect(url, LinkSettings(timeout_s=0.3, retries=3)) as client:
-        assert ForeignTarget(client, PI_MAP).exchange([10.0, 0.0]).outputs == pytest.approx([12.3])
+        assert ThirdPartyDevice(client, PI_MAP).exchange(0.0, [10.0, 0.0]).outputs == pytest.approx([12.3])
 
 
 def test_a_reset_in_mid_run_is_seen_and_fails_the_run():
@@ -146,12 +146,12 @@ def test_a_reset_in_mid_run_is_seen_and_fails_the_run():
 
 
 def test_our_firmwares_reset_is_seen(kernel):
-    kind = find_kind("host")
+    kind = find_runner("host")
     with kind.start(kind.build(kernel)) as running, connect(running.url, PATIENT) as client:
-        target = FirmwareTarget(client, kernel, Timing())
-        first, second = (target.exchange([0, 0.0, 10.0]) for _ in range(2))
+        target = FirmwareDevice(client, kernel, Timing())
+        first, second = (target.exchange(0.0, [0, 0.0, 10.0]) for _ in range(2))
         client.write(reg.SETTINGS_AT, (1,), b"\0\1")
-        again = target.exchange([0, 0.0, 10.0])
+        again = target.exchange(0.0, [0, 0.0, 10.0])
     assert [first.restarted, second.restarted, again.restarted] == [False, False, True]
     assert again.outputs == first.outputs != second.outputs
 
@@ -178,8 +178,8 @@ def test_our_firmware_without_function_23_is_reached_by_16_and_3(link, kernel):
     device = Ours()
     device.holding[:10] = reg.info_words(kernel)
     with link(device) as url, connect(url, PATIENT) as client:
-        target = FirmwareTarget(client, kernel, Timing())
-        answers = [target.exchange([0, 0.0, 1.0]).outputs for _ in range(2)]
+        target = FirmwareDevice(client, kernel, Timing())
+        answers = [target.exchange(0.0, [0, 0.0, 1.0]).outputs for _ in range(2)]
     assert answers == [[0, 5 * kernel.outputs[1].resolution]] * 2
     assert [function for function, *_ in device.requests[-5:]] == [23, 16, 3, 16, 3]
 
@@ -203,12 +203,12 @@ def test_a_value_torn_by_a_scan_is_never_taken(torn_at):
     torn = itertools.cycle([[1, 0xFFFF], [0, 0]])
     scans = (next(torn if n % 4 == torn_at else whole) for n in itertools.count())
     with on_socket(Scanning()) as url, connect(url, PATIENT) as client:
-        target = ForeignTarget(client, DeviceMap((Register("x", 0),), (Register("y", 8, "uint32"),)))
-        assert {target.exchange([0.0]).outputs[0] for _ in range(50)} <= {0xFFFF, 0x10000}
+        target = ThirdPartyDevice(client, DeviceMap((Register("x", 0),), (Register("y", 8, "uint32"),)))
+        assert {target.exchange(0.0, [0.0]).outputs[0] for _ in range(50)} <= {0xFFFF, 0x10000}
 
 
 def test_a_board_that_still_runs_the_old_image_is_refused(kernel):
-    kind = find_kind("stm32f4")
+    kind = find_runner("stm32f4")
     with kind.start(kind.build(kernel)) as running:
         result = hil.run(OWN, target=running.url, overrides={"controller.num": [49, 1.2]})
     assert result.status == 3
@@ -231,7 +231,7 @@ def test_a_link_that_vanishes_is_status_3_with_the_trace_so_far(link, tmp_path):
 
 def test_a_value_outside_its_register_is_clamped_and_counted():
     with on_socket(device := VendorPI()) as url, connect(url, PATIENT) as client:
-        answer = ForeignTarget(client, PI_MAP).exchange([0.0, 400.0])
+        answer = ThirdPartyDevice(client, PI_MAP).exchange(0.0, [0.0, 400.0])
         assert (answer.sent[1], device.holding[2], client.counts.clamped) == (pytest.approx(327.67), 32767, 1)
 
 
@@ -248,6 +248,6 @@ def test_a_nan_from_the_device_fails_the_run():
 
 def test_a_device_that_never_finishes_its_step_does_not_hang():
     with on_socket(Device()) as url, connect(url, LinkSettings(timeout_s=0.3, retries=1)) as client:
-        target = ForeignTarget(client, PI_MAP)
+        target = ThirdPartyDevice(client, PI_MAP)
         with pytest.raises(TargetError, match="did not finish its step"):
-            target.exchange([0.0, 0.0])
+            target.exchange(0.0, [0.0, 0.0])

@@ -14,9 +14,9 @@ import pytest
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.runtime import registers as reg
 from targets.errors import TargetError
-from targets.kinds import Build, find_kind
-from targets.link.client import LinkSettings, Refusal, connect
-from targets.link.wire import open_wire, parse_url
+from targets.links.modbus.client import LinkSettings, Refusal, connect
+from targets.links.modbus.wire import open_wire, parse_url
+from targets.runners import FirmwareBuild, find_runner
 from tests.firmware.micropython_tools import KIND, need_desktop
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, need, run_hil
@@ -61,7 +61,7 @@ def test_it_answers_as_the_c_firmware_does():
         except Refusal as refusal:
             return refusal.code
 
-    with client_of(KIND) as python, client_of(find_kind("host")) as c:
+    with client_of(KIND) as python, client_of(find_runner("host")) as c:
         answers = [(answer(python, *request), answer(c, *request)) for request in requests]
     assert [ours for ours, _ in answers] == [theirs for _, theirs in answers]
     assert len({ours for ours, _ in answers}) > 100
@@ -104,7 +104,7 @@ def test_a_request_behind_a_stray_byte_is_answered_once_the_line_is_quiet():
 
 
 def test_a_program_that_fails_to_start_says_why():
-    broken = Build(KIND.build(KERNEL).files | {"law.py": b"import nowhere"})
+    broken = FirmwareBuild(KIND.build(KERNEL).files | {"law.py": b"import nowhere"})
     with pytest.raises(TargetError, match="no module named 'nowhere'"), KIND.start(broken):
         pass
 
@@ -112,8 +112,8 @@ def test_a_program_that_fails_to_start_says_why():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_interpreter_ends_when_the_rig_is_killed(tmp_path):
     rig = (
-        "import os; from targets.kinds import find_kind; from tests.firmware.random_kernels import random_kernel\n"
-        "kind = find_kind('micropython')\n"
+        "import os; from targets.runners import find_runner; from tests.firmware.random_kernels import random_kernel\n"
+        "kind = find_runner('micropython')\n"
         "with kind.start(kind.build(random_kernel(1))):\n"
         "    print(open(f'/proc/self/task/{os.getpid()}/children').read(), flush=True); os._exit(0)"
     )

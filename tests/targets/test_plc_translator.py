@@ -3,8 +3,8 @@
 import pytest
 
 from targets.errors import TargetError
-from targets.plc.syntax import Rejected
-from targets.plc.translator import translate
+from targets.runners.softplc.syntax import Rejected
+from targets.runners.softplc.translator import translate
 from tests.targets.plc_bench import ROUTES, bench, compiler
 
 TEXT = """\

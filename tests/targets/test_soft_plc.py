@@ -16,13 +16,13 @@ from pymodbus.client import ModbusTcpClient
 from firmware.kernel.builder import KernelBuilder
 from firmware.runtime.plc import plc_sources
 from firmware.runtime.registers import identity
+from targets.devices.firmware import FirmwareDevice, Timing
 from targets.errors import TargetError
-from targets.kinds import Build, find_kind
 from targets.launch import Options, launch
-from targets.link.client import LinkSettings, connect
-from targets.plc.soft_plc import soft_plc
-from targets.process import child, folder_of
-from targets.session import FirmwareTarget, Timing
+from targets.links.modbus.client import LinkSettings, connect
+from targets.runners import FirmwareBuild, find_runner
+from targets.runners.softplc.soft_plc import soft_plc
+from targets.system.process import child, folder_of
 from tests.support import need, read_result, run_hil
 from tests.targets.plc_bench import ROUTES, bench, compiler
 
@@ -158,31 +158,31 @@ def test_the_step_counter_wraps_without_touching_done():
 
 def test_the_rig_drives_it_and_the_report_names_the_route(route):
     with launch("plc", adder(), Options(LinkSettings(timeout_s=10))) as (target, provenance):
-        assert [target.exchange([0, x]).outputs[1] for x in (1, -70_000, 5)] == [101, -69_899, -69_894]
+        assert [target.exchange(0.0, [0, x]).outputs[1] for x in (1, -70_000, 5)] == [101, -69_899, -69_894]
         target.reset()
-        assert target.exchange([0, 1]).outputs[1] == 101
+        assert target.exchange(0.0, [0, 1]).outputs[1] == 101
     assert [name for name in ROUTES if name in provenance.description] == [route]
 
 
 def test_it_executes_the_text_and_not_the_kernel(route):
     edited = TEXT.replace("st_total := DINT#100;", "st_total := DINT#500;")
     with (
-        find_kind("plc").start(Build({"plc.st": edited.encode()})) as running,
+        find_runner("plc").start(FirmwareBuild({"plc.st": edited.encode()})) as running,
         connect(running.url, LinkSettings(timeout_s=10)) as client,
     ):
-        assert FirmwareTarget(client, adder(), Timing()).exchange([0, 1]).outputs[1] == 501
+        assert FirmwareDevice(client, adder(), Timing()).exchange(0.0, [0, 1]).outputs[1] == 501
 
 
 def test_text_that_does_not_compile_is_an_error_with_its_line(route):
     broken = TEXT.replace("st_total := DINT#100;", "st_total := LINT#100;")
     line = broken[: broken.index("LINT#100;")].count("\n") + 1
     with pytest.raises(TargetError, match=rf"plc\.st:( line )?{line}\b"):
-        find_kind("plc").start(Build({"plc.st": broken.encode()})).__enter__()
+        find_runner("plc").start(FirmwareBuild({"plc.st": broken.encode()})).__enter__()
 
 
 def test_probing_for_the_map_does_not_shorten_the_rigs_requests():
     with served() as (_, port), connect(f"tcp://127.0.0.1:{port}", LinkSettings(timeout_s=10)) as client:
-        FirmwareTarget(client, adder(), Timing())
+        FirmwareDevice(client, adder(), Timing())
         before = client.counts.bytes
         client.read(2560, (1, 1, 2, 2, 2, 2))
         assert client.counts.bytes - before == 12 + 9 + 20
@@ -250,11 +250,11 @@ def test_it_listens_on_loopback_only_and_sleeps_between_scans():
 def test_a_named_matiec_that_cannot_be_used_is_never_replaced_by_the_translator(tmp_path, monkeypatch):
     program = tmp_path / "bin" / "iec2c"
     monkeypatch.setenv("HIL_IEC2C", str(program))
-    assert "which is not a program" in find_kind("plc").missing()
+    assert "which is not a program" in find_runner("plc").missing()
     program.parent.mkdir()
     program.write_text("#!/bin/sh\n")
     program.chmod(0o700)
-    assert "there is no lib/ieclib.txt" in find_kind("plc").missing()
+    assert "there is no lib/ieclib.txt" in find_runner("plc").missing()
     (tmp_path / "lib" / "C").mkdir(parents=True)
     (tmp_path / "lib" / "ieclib.txt").touch()
     (tmp_path / "lib" / "C" / "iec_std_lib.h").touch()
@@ -265,7 +265,7 @@ def test_a_named_matiec_that_cannot_be_used_is_never_replaced_by_the_translator(
 def test_a_missing_parser_gets_the_line_that_installs_it(monkeypatch):
     monkeypatch.delenv("HIL_IEC2C", raising=False)
     monkeypatch.setitem(sys.modules, "lark", None)
-    assert find_kind("plc").missing().endswith("pip install lark")
+    assert find_runner("plc").missing().endswith("pip install lark")
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 import plant_sim.dryer
-from targets.cache import cached
+from targets.system.cache import cached
 
 Arrays = TypeVar("Arrays")
 

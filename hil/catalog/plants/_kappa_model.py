@@ -13,7 +13,7 @@ from plant_sim.identify.subspace import Identified
 from plant_sim.kappa.experiment import Experiment, Findings, run_experiment
 from plant_sim.kappa.simulation import KAPPA
 from plant_sim.linear import LinearModel
-from targets.cache import cached
+from targets.system.cache import cached
 
 _SOURCES = [
     path.read_bytes()

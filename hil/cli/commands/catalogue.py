@@ -25,11 +25,11 @@ def list_built_in() -> None:
     from hil.core.report_items import Table
     from hil.report.terminal import print_table
     from hil.rigfile.base import plugin_names
-    from targets.kinds import all_kinds
+    from targets.runners import all_runners
 
     rigs = tuple((name, tomllib.loads(path.read_text("utf-8"))["description"]) for name, path in built_in().items())
     targets = (
-        *((kind.name, kind.summary) for kind in all_kinds().values()),
+        *((kind.name, kind.summary) for kind in all_runners().values()),
         ("model", "The law in floating point, with no firmware and no link"),
         ("rtu:PORT?baud=115200&parity=N", "A device on a serial port"),
         ("tcp://HOST:PORT", "A device on the network"),
@@ -59,9 +59,9 @@ def doctor() -> None:
     """Which targets and extras work on this computer."""
     from hil.core.report_items import Table
     from hil.report.terminal import print_table
-    from targets.kinds import all_kinds
+    from targets.runners import all_runners
 
-    lacks = {kind.name: kind.missing() for kind in all_kinds().values()}
+    lacks = {kind.name: kind.missing() for kind in all_runners().values()}
     print_table(Table("Targets", tuple((name, missing or "ready") for name, missing in lacks.items())))
     print_table(Table("Packages", tuple(_packages())))
     raise typer.Exit(NOT_DONE if lacks["stm32f4"] else 0)

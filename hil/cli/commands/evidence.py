@@ -86,7 +86,7 @@ def _verify(file: Path, key: Path) -> int:
 
 def _need_cryptography() -> None:
     from targets.errors import TargetError
-    from targets.toolchain import lacking
+    from targets.system.toolchain import lacking
 
     if missing := lacking("cryptography"):
         raise TargetError(missing)

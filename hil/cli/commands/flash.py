@@ -32,10 +32,10 @@ def flash(
     from hil.report.terminal import say
     from hil.rigfile.load import blaming
     from hil.workflows.design import design
-    from targets import flashing
-    from targets.kinds import find_kind
-    from targets.link.client import LinkSettings
-    from targets.link.wire import is_url
+    from targets.links.modbus.client import LinkSettings
+    from targets.links.modbus.wire import is_url
+    from targets.runners import find_runner
+    from targets.system import flashing
 
     loaded = load(rig, assignments)
     section = loaded.target
@@ -46,7 +46,7 @@ def flash(
     url = flashing.board_url(port or (section.device if is_url(section.device) else None), loader)
     kernel = design(loaded).kernel
     with blaming(loaded.origin.source):
-        built = find_kind(name).build(kernel)
+        built = find_runner(name).build(kernel)
     say(f"Loading {loaded.name} {f'through {drive}' if drive else f'with {loader.tool}'}.")
     flashing.load(loader, built)
     flashing.confirm(url, identity(kernel), LinkSettings(1, section.timeout, section.retries, section.boot))

@@ -122,7 +122,7 @@ def _reading(
     """Also stops, before any heavy import, if the log is too large or its readers are missing."""
     from hil.storage.logs import Reading, check_file
     from targets.errors import TargetError
-    from targets.toolchain import lacking
+    from targets.system.toolchain import lacking
 
     check_file(log)
     if missing := lacking("pandas", "openpyxl"):

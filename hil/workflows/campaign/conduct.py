@@ -32,9 +32,9 @@ from hil.workflows.evidence.build import build_files, write_build
 from hil.workflows.execute import Plan, plan
 from hil.workflows.model_margins import nominal_response
 from targets.errors import TargetError
-from targets.kinds import find_kind
 from targets.launch import MODEL
-from targets.link.wire import is_url
+from targets.links.modbus.wire import is_url
+from targets.runners import find_runner
 
 _NEWS_EVERY_S = 10.0
 
@@ -68,7 +68,7 @@ def prepare(rig: Rig, runs: int, targets: Sequence[str], seed: int, speed: float
     for target in schedule.targets:
         plans.append(plan(rig, target if targets else None, seed, speed, designed))
         designed = designed or plans[-1].design
-        if target != MODEL and not is_url(target) and (missing := find_kind(target).missing()):
+        if target != MODEL and not is_url(target) and (missing := find_runner(target).missing()):
             raise TargetError(missing)
     with blaming(rig.origin.source):
         # This fills the compiler's cache too, so no worker on this computer compiles again.

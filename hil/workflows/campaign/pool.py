@@ -17,7 +17,7 @@ from hil.core.errors import InputError
 from hil.workflows.campaign.cases import Case
 from hil.workflows.campaign.work import Files, Job, erred
 from targets.errors import TargetError
-from targets.toolchain import lacking
+from targets.system.toolchain import lacking
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?[^\s/]+:\d{1,5}")
 _CONNECT_S, _PATIENCE_S, _CENSUS_S, _POLL_S = 10, 30, 1.0, 0.02

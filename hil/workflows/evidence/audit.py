@@ -31,7 +31,7 @@ from hil.workflows.campaign.folder import parse_schedule
 from hil.workflows.campaign.summary import Summary, summarise
 from hil.workflows.evidence import build
 from hil.workflows.evidence.archive import Members, Rejected, check_size
-from targets.target import Provenance
+from targets.device import Provenance
 
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-12
 """Room for the last digits, in which two computers' linear algebra may differ."""

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 from firmware.emit.c import emit_c
 from firmware.kernel.program import Kernel
 from hil.catalog.plants import python
-from targets.kinds import all_kinds
-from targets.process import run_tool
+from targets.runners import all_runners
+from targets.system.process import run_tool
 
 if TYPE_CHECKING:
     from hil.workflows.execute import Plan
@@ -38,7 +38,7 @@ def build_files(plans: Sequence[Plan]) -> dict[str, bytes]:
         if not isinstance(planned.law, Kernel):
             continue
         files |= {f"firmware/{name}": text.encode() for name, text in emit_c(planned.law).items()}
-        if kind := all_kinds().get(planned.target):
+        if kind := all_runners().get(planned.target):
             given = planned.options.image
             for name, content in (kind.build(planned.law).files if given is None else {"given.elf": given}).items():
                 path = f"firmware/{kind.name.replace(':', '-')}/{name}"

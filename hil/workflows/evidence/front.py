@@ -12,7 +12,7 @@ from hil.storage.folder import AS_RUN, RECORD, REPORT
 from hil.workflows.campaign.cases import SCHEDULE, cases
 from hil.workflows.campaign.report import headline
 from hil.workflows.evidence.audit import Audit
-from targets.target import Provenance
+from targets.device import Provenance
 
 SCOPE = "This is a record of tests. It claims no conformance to any safety standard, and replaces no test on the plant."
 

@@ -23,7 +23,7 @@ from hil.workflows.execute import Plan, execute_whole, plan
 from hil.workflows.mutate.mutants import Mutant, mutants
 from targets.errors import TargetError
 from targets.launch import MODEL
-from targets.link.wire import is_url
+from targets.links.modbus.wire import is_url
 
 Outcome = Literal["caught", "missed", "slight", "dormant", "not applicable", "no verdict"]
 

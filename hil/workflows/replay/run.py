@@ -20,7 +20,7 @@ from hil.workflows.execute import execute
 from hil.workflows.replay.playback import Playback, playback
 from hil.workflows.replay.verdict import judge_replay, residuals, whiteness_tests
 from targets.errors import TargetError
-from targets.link.wire import is_url
+from targets.links.modbus.wire import is_url
 
 
 def replay_log(

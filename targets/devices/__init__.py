@@ -1,0 +1,1 @@
+"""One implementation of `targets.device.Device` for each kind of controller. May import `targets.links`."""

@@ -1,0 +1,197 @@
+"""A third party's register map: where each value is, and how it is encoded."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from targets.errors import SetupError
+
+Table = Literal["holding", "input", "coil", "discrete"]
+Type = Literal["int16", "uint16", "int32", "uint32", "float32", "bool"]
+Order = Literal["ABCD", "CDAB", "BADC", "DCBA"]
+
+# Coils and discrete inputs have one bit at each address. The other two tables have a 16-bit register.
+BIT_TABLES = ("coil", "discrete")
+
+# A Modbus address has 16 bits, so each table has this many entries.
+TABLE_SIZE = 0x10000
+
+_BITS_PER_REGISTER = 16
+
+# The largest finite IEEE 754 single-precision number.
+_FLOAT32_MAX = 3.4028234663852886e38
+
+
+class _Encoding(NamedTuple):
+    """How a raw number is packed, and the range that fits."""
+
+    layout: struct.Struct
+    low: float
+    high: float
+
+
+_ENCODINGS = {
+    "bool": _Encoding(struct.Struct(">H"), 0, 1),
+    "int16": _Encoding(struct.Struct(">h"), -(2**15), 2**15 - 1),
+    "uint16": _Encoding(struct.Struct(">H"), 0, 2**16 - 1),
+    "int32": _Encoding(struct.Struct(">i"), -(2**31), 2**31 - 1),
+    "uint32": _Encoding(struct.Struct(">I"), 0, 2**32 - 1),
+    "float32": _Encoding(struct.Struct(">f"), -_FLOAT32_MAX, _FLOAT32_MAX),
+}
+
+
+@dataclass(frozen=True)
+class Register:
+    """Where one named value lies in a device, and its encoding: value = raw · scale + offset.
+
+    A flag has the type `bool`, and its raw value is 0 or 1. It is a coil, a discrete input, one `bit` of a register,
+    or else a whole register, in which anything but zero is true. With `scale = -1` and `offset = 1` it is inverted.
+
+    `encode` and `decode` handle two bytes for each address. A coil or discrete input is a word that holds 0 or 1.
+    """
+
+    name: str
+    address: int
+    """Zero-based."""
+    type: Type = "uint16"
+    order: Order = "ABCD"
+    """The bytes as they travel. A is the most significant."""
+    scale: float = 1.0
+    offset: float = 0.0
+    table: Table = "holding"
+    bit: int | None = None
+    """From 0, the least significant, to 15."""
+
+    @property
+    def width(self) -> int:
+        """How many addresses the value takes."""
+        return _ENCODINGS[self.type].layout.size // 2
+
+    @property
+    def end(self) -> int:
+        """The first address after the value."""
+        return self.address + self.width
+
+    @property
+    def resolution(self) -> float:
+        """One count, in the signal's unit. It is 0 for a floating-point value."""
+        return 0.0 if self.type == "float32" else abs(self.scale)
+
+    @property
+    def writable(self) -> bool:
+        """Whether a Modbus master can write it. Input registers and discrete inputs are read-only."""
+        return self.table in ("holding", "coil")
+
+    def encode(self, value: float, present: bytes = b"\0\0") -> tuple[bytes, bool]:
+        """Return the value's bytes, and whether it had to be clamped to fit.
+
+        Args:
+            value: In the signal's unit.
+            present: What the register holds now. A flag in one bit keeps the other bits of it.
+        """
+        layout, low, high = _ENCODINGS[self.type]
+        raw = (value - self.offset) / self.scale
+        if self.type != "float32" and math.isfinite(raw):
+            raw = round(raw)
+        clamped = not low <= raw <= high
+        raw = min(max(raw, low), high)
+        if self.bit is not None:
+            other_bits = int.from_bytes(self._reorder(present)) & ~(1 << self.bit)
+            raw = other_bits | int(raw) << self.bit
+        return self._reorder(layout.pack(raw)), clamped
+
+    def decode(self, data: bytes) -> float:
+        """Return the value that these bytes hold, in the signal's unit."""
+        (raw,) = _ENCODINGS[self.type].layout.unpack(self._reorder(data))
+        if self.bit is not None:
+            raw = raw >> self.bit & 1
+        elif self.type == "bool":
+            raw = int(raw != 0)
+        return float(raw * self.scale + self.offset)
+
+    def _reorder(self, data: bytes) -> bytes:
+        """Convert between big-endian bytes and the device's order. The conversion is its own inverse."""
+        if self.table in BIT_TABLES:
+            return data
+        if self.order in ("CDAB", "DCBA"):
+            data = data[2:] + data[:2]
+        if self.order in ("BADC", "DCBA"):
+            data = data[:2][::-1] + data[2:][::-1]
+        return data
+
+
+def check_layout(registers: Iterable[Register]) -> None:
+    """Raise `SetupError` if a value does not suit its table, lies out of range, or overlaps another.
+
+    The message starts with the value's name and a colon.
+    """
+    ordered = in_address_order(registers)
+    for register in ordered:
+        _check_register(register)
+    for position, first in enumerate(ordered):
+        for second in ordered[position + 1 :]:
+            if second.table != first.table or second.address >= first.end:
+                break
+            if not _are_different_bits(first, second):
+                raise SetupError(
+                    f"{first.name}: {first.type} at {_place(first)} overlaps {second.name} at {_place(second)}"
+                )
+
+
+def in_address_order(registers: Iterable[Register]) -> list[Register]:
+    """Sort values by table, then by address."""
+    return sorted(registers, key=lambda register: (register.table, register.address))
+
+
+def _check_register(register: Register) -> None:
+    name = register.name
+    if register.table in BIT_TABLES:
+        if register.type != "bool":
+            raise SetupError(
+                f'{name}: the {register.table} table holds single bits, not a {register.type}. Set type = "bool"'
+            )
+        if register.bit is not None:
+            raise SetupError(f"{name}: the {register.table} table has one bit at each address. Leave `bit` out")
+    elif register.bit is not None:
+        if register.type != "bool":
+            raise SetupError(f'{name}: one bit cannot hold a {register.type}. Set type = "bool", or leave `bit` out')
+        if not 0 <= register.bit < _BITS_PER_REGISTER:
+            raise SetupError(f"{name}: a register has no bit {register.bit}. Give 0, the least significant, to 15")
+    if register.address < 0 or register.end > TABLE_SIZE:
+        raise SetupError(
+            f"{name}: {register.type} at {register.address} lies outside 0 to 65535. "
+            "Addresses are zero-based: 40001 or 400001 in a manual's 4xxxx numbering is 0"
+        )
+
+
+def _are_different_bits(first: Register, second: Register) -> bool:
+    """Return whether two values at one address are flags in different bits, whatever their byte orders."""
+    if first.bit is None or second.bit is None:
+        return False
+    return _bit_on_the_wire(first) != _bit_on_the_wire(second)
+
+
+def _bit_on_the_wire(flag: Register) -> bytes:
+    raw_one = flag.scale + flag.offset
+    data, _ = flag.encode(raw_one)
+    return data
+
+
+def _place(register: Register) -> str:
+    return str(register.address) if register.bit is None else f"{register.address} bit {register.bit}"
+
+
+def blocks(registers: Iterable[Register]) -> list[list[Register]]:
+    """Runs of adjacent registers."""
+    runs: list[list[Register]] = []
+    for register in in_address_order(registers):
+        last = runs[-1][-1] if runs else None
+        if last and (last.table, last.end) == (register.table, register.address):
+            runs[-1].append(register)
+        else:
+            runs.append([register])
+    return runs

@@ -1,0 +1,41 @@
+"""From Structured Text to a program that scans it and serves Modbus TCP."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import firmware.runtime
+from firmware.runtime.plc import MEMORY_DWORDS, TEXT
+from firmware.runtime.registers import PLC_BASE, TICKS_PER_US
+from targets.errors import TargetError
+from targets.runners.softplc.matiec import Matiec
+from targets.runners.softplc.syntax import Rejected
+from targets.runners.softplc.translator import translate
+from targets.system.toolchain import compile_c
+
+_HERE, _RUNTIME = Path(__file__).parent, Path(firmware.runtime.__file__).parent
+_FILES = {
+    "scan.c": _HERE / "scan.c",
+    "main.c": _RUNTIME / "host" / "main.c",
+    "modbus.inc": _RUNTIME / "c" / "modbus.c",
+    **{name: _RUNTIME / "c" / name for name in ("board.h", "device.h", "modbus.h")},
+}
+_NUMBERS = {"MEMORY_DWORDS": MEMORY_DWORDS, "PLC_BASE": PLC_BASE, "TICKS_PER_US": TICKS_PER_US}
+
+
+def compile_text(text: str, matiec: Matiec | None, runtime: dict[str, str], *flags: str) -> bytes:
+    """The text by either route, linked with C sources that call it through `plc.h`."""
+    try:
+        program = matiec.translate(text) if matiec else translate(text)
+    except Rejected as error:
+        raise TargetError(f"the translator rejects {TEXT}: {error}") from error
+    sources = program | runtime | {"plc.h": (_HERE / "plc.h").read_text("utf-8")}
+    # A PLC's integers wrap. matiec's output is GNU C, and not ours to keep free of warnings.
+    return compile_c(sources, ["-mcpu=baseline", "-s", "-fwrapv", *(("-std=gnu99", "-w") if matiec else ()), *flags])
+
+
+def soft_plc(text: str, matiec: Matiec | None) -> bytes:
+    """An executable. It prints its port on the loopback address, and ends with its standard input."""
+    runtime = {name: path.read_text("utf-8") for name, path in _FILES.items()}
+    runtime["registers.h"] = "".join(f"#define {name} {value}\n" for name, value in _NUMBERS.items())
+    return compile_text(text, matiec, runtime)

@@ -1,0 +1,1 @@
+"""What depends on the operating system: child processes, terminals, the cache, the C compiler and flashing."""

@@ -1,0 +1,50 @@
+"""Compiling C with the compiler in the `ziglang` wheel."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import importlib.util
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+
+from targets.errors import TargetError
+from targets.system.cache import cached
+from targets.system.process import folder_of, run_tool
+
+C_FLAGS = ("-std=c99", "-O2", "-Wall", "-Wextra", "-Wconversion", "-Werror")
+
+
+def lacking(*packages: str) -> str:
+    """The line that installs whichever of these Python packages are missing, or nothing."""
+    missing = " ".join(name for name in packages if importlib.util.find_spec(name) is None)
+    return missing and f"{missing} is missing. Install it: pip install {missing}"
+
+
+def zig() -> Path:
+    spec = importlib.util.find_spec("ziglang")
+    if spec is None or spec.origin is None:
+        raise TargetError(lacking("ziglang"))
+    return Path(spec.origin).with_name("zig")
+
+
+def compile_c(sources: dict[str, str], flags: Sequence[str]) -> bytes:
+    """Compile and link every .c file among `sources`. The same input gives the same bytes."""
+    compiler = zig()
+    arguments = ["cc", *C_FLAGS, "-g0", *flags, *sorted(name for name in sources if name.endswith(".c"))]
+
+    def make() -> bytes:
+        with folder_of(sources) as folder:
+            run_tool("the C compiler", [compiler, *arguments, "-o", "output"], folder)
+            return (folder / "output").read_bytes()
+
+    machine = (importlib.metadata.version("ziglang"), platform.system(), platform.machine())
+    return cached("c", repr((machine, arguments, sorted(sources.items()))), make)
+
+
+def cortex_m_flags(cpu: str) -> list[str]:
+    return [
+        *("-target", "thumb-freestanding-eabi", f"-mcpu={cpu.replace('-', '_')}"),
+        *("-ffreestanding", "-fno-sanitize=undefined", "-fomit-frame-pointer", "-fno-unwind-tables"),
+        *("-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections", "-Wl,-e,reset", "-T", "cortex_m.ld"),
+    ]
