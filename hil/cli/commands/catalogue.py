@@ -34,7 +34,7 @@ def list_built_in() -> None:
         ("rtu:PORT?baud=115200&parity=N", "A device on a serial port"),
         ("tcp://HOST:PORT", "A device on the network"),
     )
-    parts = tuple((key, ", ".join(plugin_names(f"hil.{key}"))) for key in ("plants", "laws"))
+    parts = tuple((key, ", ".join(plugin_names(f"hil.catalog.{key}"))) for key in ("plants", "controllers"))
     for table in (Table("Rigs", rigs), Table("Targets", targets), Table("For your own rig file", parts)):
         print_table(table)
 
