@@ -1,4 +1,4 @@
-"""A continuous observer's output injection, carried over to a sampled model."""
+"""The output injection gain of a continuous observer, converted for a sampled model."""
 
 from __future__ import annotations
 
@@ -6,32 +6,50 @@ import numpy as np
 
 from firmware.kernel.program import Floats
 
-_GONE = 1e-10
-"""A mode that shrinks to this within a sample, or shows this little at the sensor, needs no correction."""
+# A mode that decays to this fraction of itself within one sample needs no correction.
+_NEGLIGIBLE_POLE = 1e-10
+# A mode that the sensor sees this weakly, relative to the strongest mode, cannot be corrected.
+_NEGLIGIBLE_OBSERVABILITY = 1e-10
 
 
 def error_rates(A: Floats, sensor: Floats, injection: Floats) -> Floats:
-    """How fast each mode of ė = (A − injection·sensor) e decays, a second, slowest first."""
-    return np.sort(-np.linalg.eigvals(A - np.outer(injection, sensor)).real)
+    """Compute the decay rates of an observer's error, ė = (A − injection·sensor) e, in 1/s and slowest first."""
+    error_poles = np.linalg.eigvals(A - np.outer(injection, sensor))
+    return np.sort(-error_poles.real)
 
 
 def sampled_injection(A: Floats, sensor: Floats, injection: Floats, sample_time_s: float) -> Floats:
-    """L for x̂⁺ = exp(A T) x̂ + L (y − sensor @ x̂), whose error has the continuous observer's poles.
+    """Compute the gain of a sampled observer whose error has the continuous observer's poles.
 
-    L tends to injection·T as T shrinks. Holding the measurement over a sample instead would tie the
-    error to the plant's own slow decay, and holding the innovation is unstable at a high gain.
-    The poles of A must be distinct.
+    The simpler conversions fail. A zero-order hold on the measurement ties the error to the plant's own slow decay,
+    and one on the innovation is unstable at a high gain.
+
+    Args:
+        A: The continuous model's state matrix, in 1/s. Its poles must be distinct.
+        sensor: The row that gives the measurement: y = sensor @ x.
+        injection: The continuous observer's gain.
+        sample_time_s: The sample time T.
+
+    Returns:
+        L in x̂⁺ = exp(A T) x̂ + L (y − sensor @ x̂). It tends to injection·T as T shrinks.
     """
     if not injection.any():
         return np.zeros(len(A))
-    rates, modes = np.linalg.eig(A)
-    poles = np.exp(rates.astype(complex) * sample_time_s)
-    wanted = np.exp(np.linalg.eigvals(A - np.outer(injection, sensor)).astype(complex) * sample_time_s)
-    lasting = np.flatnonzero(np.abs(poles) > _GONE)
-    wanted = wanted[np.argsort(-np.abs(wanted))][: len(lasting)]
-    seen, gains = sensor @ modes, np.zeros(len(A), complex)
-    for mode in lasting[np.abs(seen[lasting]) > _GONE * np.abs(seen).max()]:
+    continuous_poles, modes = np.linalg.eig(A)
+    poles = np.exp(continuous_poles.astype(complex) * sample_time_s)
+    slow_modes = np.flatnonzero(np.abs(poles) > _NEGLIGIBLE_POLE)
+
+    error_poles = np.linalg.eigvals(A - np.outer(injection, sensor))
+    target_poles = np.exp(error_poles.astype(complex) * sample_time_s)
+    slowest_first = np.argsort(-np.abs(target_poles))
+    target_poles = target_poles[slowest_first][: len(slow_modes)]
+
+    modal_sensor = sensor @ modes
+    is_observable = np.abs(modal_sensor[slow_modes]) > _NEGLIGIBLE_OBSERVABILITY * np.abs(modal_sensor).max()
+    modal_gains = np.zeros(len(A), complex)
+    for mode in slow_modes[is_observable]:
         # The residue at this pole of the ratio of the two characteristic polynomials.
-        others = poles[lasting[lasting != mode]]
-        gains[mode] = np.prod(poles[mode] - wanted) / np.prod(poles[mode] - others) / seen[mode]
-    return np.asarray((modes @ gains).real)
+        other_poles = poles[slow_modes[slow_modes != mode]]
+        residue = np.prod(poles[mode] - target_poles) / np.prod(poles[mode] - other_poles)
+        modal_gains[mode] = residue / modal_sensor[mode]
+    return np.asarray((modes @ modal_gains).real)

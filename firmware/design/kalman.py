@@ -1,4 +1,4 @@
-"""A steady-state Kalman filter that also removes a constant disturbance at the plant's input."""
+"""A steady-state Kalman filter that also estimates a constant disturbance at the plant's input."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from firmware.kernel.program import Floats
 
 @dataclass(frozen=True)
 class NoiseLevels:
-    """Standard deviations, a sample."""
+    """The noise that a filter is designed for, as standard deviations per sample."""
 
     sensor: float
+    """White noise that adds to the measurement."""
     input: float
     """White noise that adds to the first input."""
     drift: float
@@ -27,37 +28,42 @@ class NoiseLevels:
 
 @dataclass(frozen=True)
 class Observer:
+    """A discrete linear estimator and its initial state."""
+
     system: control.StateSpace
     """From the plant's inputs, then its measurement, to the estimates."""
     initial: Floats
 
 
 def kalman_filter(model: control.StateSpace, noise: NoiseLevels, start: float, *, correction: bool = True) -> Observer:
-    """The filter for a discrete model whose first output is measured and whose others are estimated.
+    """Design a steady-state Kalman filter. The estimate at a sample uses that sample's measurement.
 
-    The estimate at a sample uses that sample's measurement. The filter starts from the steady
-    state in which the measured output is `start`.
+    Args:
+        model: A discrete model. Its first output is measured, and the others are to be estimated.
+        noise: The noise to design for.
+        start: The filter starts from the steady state in which the measured output has this value.
+        correction: If false, the measurement is ignored and the model runs open loop.
+
+    Raises:
+        DesignError: If the filter would not converge.
     """
-    A, B, C = model.A, model.B, model.C
-    n, entry = len(A), B[:, :1]
-    steady = np.block([[A - np.eye(n), entry], [C[:1], np.zeros((1, 1))]])
-    initial = np.linalg.lstsq(steady, np.append(np.zeros(n), start))[0][:n]
-    Q = entry @ entry.T * noise.input**2
+    A = model.A
+    B = model.B
+    C = model.C
+    first_input = B[:, :1]
+    initial = _steady_state(model, start)
+    Q = first_input @ first_input.T * noise.input**2
     if correction and noise.drift:
-        A = np.block([[A, entry], [np.zeros((1, n)), np.eye(1)]])
-        B, C = np.pad(B, ((0, 1), (0, 0))), np.pad(C, ((0, 0), (0, 1)))
-        Q, initial = linalg.block_diag(Q, noise.drift**2), np.append(initial, 0.0)
-    measured, estimated = C[:1], C[1:]
-    gain = np.zeros((len(A), 1))
-    if correction:
-        try:
-            P = linalg.solve_discrete_are(A.T, measured.T, Q, noise.sensor**2)
-        except (linalg.LinAlgError, ValueError) as error:
-            raise DesignError(
-                "the measurement cannot reveal the model's unstable or constant states; "
-                "for a plant with no steady-state gain, set disturbance_drift = 0"
-            ) from error
-        gain = P @ measured.T / (measured @ P @ measured.T + noise.sensor**2)
+        # The disturbance is one more state: a random walk that adds to the first input.
+        A = np.block([[A, first_input], [np.zeros((1, len(A))), np.eye(1)]])
+        B = np.pad(B, ((0, 1), (0, 0)))
+        C = np.pad(C, ((0, 0), (0, 1)))
+        Q = linalg.block_diag(Q, noise.drift**2)
+        initial = np.append(initial, 0.0)
+
+    measured = C[:1]
+    estimated = C[1:]
+    gain = _kalman_gain(A, measured, Q, noise.sensor**2) if correction else np.zeros((len(A), 1))
     update = np.eye(len(A)) - gain @ measured
     if np.abs(np.linalg.eigvals(A @ update)).max() >= MARGINAL:
         raise DesignError("the filter would not converge: it needs its correction, and some input noise")
@@ -67,19 +73,48 @@ def kalman_filter(model: control.StateSpace, noise: NoiseLevels, start: float, *
 
 
 def reduce_observer(observer: Observer, order: int, swings: Sequence[float]) -> tuple[Observer, Floats]:
-    """(the observer with at most `order` states, the most that each estimate can differ by).
+    """Reduce an observer's order, keeping its steady-state gains exactly.
 
-    The bound holds at every sample, for any inputs within `swings`. Steady-state gains are kept exactly.
+    Args:
+        observer: The full-order observer.
+        order: The largest number of states to keep.
+        swings: The largest magnitude of each of the observer's inputs.
+
+    Returns:
+        The reduced observer, and a bound on how far each of its estimates differs from the full one's. The bound
+        is valid at every sample, for any inputs within `swings`.
     """
     full = observer.system
-    # The start counts as one more input, so that the reduction keeps what it excites.
-    B, D = np.column_stack([full.B * swings, observer.initial]), np.pad(full.D * swings, ((0, 0), (0, 1)))
+    # The initial state counts as one more input, so that the reduction keeps the modes that it excites.
+    B = np.column_stack([full.B * swings, observer.initial])
+    D = np.pad(full.D * swings, ((0, 0), (0, 1)))
     weighted = control.ss(full.A, B, full.C, D, full.dt)
-    cut = reduce_order(weighted, order)
-    gap = weighted - cut
-    driven = response_sums(gap.A, gap.B[:, :-1], gap.C) + np.abs(gap.D[:, :-1])
-    # The start acts once, so its largest effect is within the root of its energy.
-    energy = linalg.solve_discrete_lyapunov(gap.A, np.outer(gap.B[:, -1], gap.B[:, -1]))
-    started = np.sqrt(np.abs(np.diag(gap.C @ energy @ gap.C.T)))
-    system = control.ss(cut.A, cut.B[:, :-1] / swings, cut.C, cut.D[:, :-1] / swings, full.dt)
-    return Observer(system, cut.B[:, -1]), driven.sum(axis=1) + started
+    reduced = reduce_order(weighted, order)
+
+    error = weighted - reduced
+    error_from_inputs = response_sums(error.A, error.B[:, :-1], error.C) + np.abs(error.D[:, :-1])
+    # The initial state acts once, so its largest effect is within the root of its energy.
+    gramian = linalg.solve_discrete_lyapunov(error.A, np.outer(error.B[:, -1], error.B[:, -1]))
+    error_from_start = np.sqrt(np.abs(np.diag(error.C @ gramian @ error.C.T)))
+
+    system = control.ss(reduced.A, reduced.B[:, :-1] / swings, reduced.C, reduced.D[:, :-1] / swings, full.dt)
+    return Observer(system, initial=reduced.B[:, -1]), error_from_inputs.sum(axis=1) + error_from_start
+
+
+def _steady_state(model: control.StateSpace, measurement: float) -> Floats:
+    """Find the steady state in which the first input, acting alone, gives this measurement."""
+    n = model.nstates
+    equations = np.block([[model.A - np.eye(n), model.B[:, :1]], [model.C[:1], np.zeros((1, 1))]])
+    state_and_input = np.linalg.lstsq(equations, np.append(np.zeros(n), measurement))[0]
+    return np.asarray(state_and_input[:n])
+
+
+def _kalman_gain(A: Floats, C: Floats, Q: Floats, sensor_variance: float) -> Floats:
+    try:
+        P = linalg.solve_discrete_are(A.T, C.T, Q, sensor_variance)
+    except (linalg.LinAlgError, ValueError) as error:
+        raise DesignError(
+            "the measurement cannot reveal the model's unstable or constant states; "
+            "for a plant with no steady-state gain, set disturbance_drift = 0"
+        ) from error
+    return np.asarray(P @ C.T / (C @ P @ C.T + sensor_variance))
