@@ -38,7 +38,7 @@ def certify(
     from hil.report.terminal import say
     from hil.workflows.evidence.package import certify as pack
 
-    result = pack(folder, key, out).result
+    result = pack(folder, key, out)
     say(f"Wrote {out}. The verdict that it records: {result.verdict.upper()}", "" if result.passed else "bold red")
 
 
@@ -66,22 +66,17 @@ def _verify(file: Path, key: Path) -> int:
     try:
         with signed_members(file, partial(keys.has_signed, keys.read_public(key))) as members:
             # Only now, so that a zip that is too large or not signed is refused at once.
-            from hil.workflows.evidence.front import nature
-            from hil.workflows.evidence.package import check_contents
+            from hil.workflows.evidence import package
 
-            found = check_contents(members)
+            lines, result = package.verify(members)
     except Rejected as error:
         for problem in error.args[:_MOST_SHOWN]:
             say(f"- {problem}", "red")
         say(f"REJECTED  {file} is no valid evidence.", "bold red")
         return FAIL
-    runs = f"{found.campaign[1].runs} runs" if found.campaign else "one run"
-    say(
-        f"The signature holds, no file has changed, and the traces give the recorded results: {found.rig.name}, {runs}."
-    )
-    say("\n".join(nature(found)))
-    print_result(found.result)
-    return found.result.status
+    say("\n".join(lines))
+    print_result(result)
+    return result.status
 
 
 def _need_cryptography() -> None:

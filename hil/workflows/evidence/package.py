@@ -15,41 +15,59 @@ from pathlib import Path
 from typing import Any
 
 from hil.core.errors import InputError
+from hil.core.result import Result
 from hil.storage.folder import AS_RUN, BUILD, JUNIT, RECORD, REPORT, RESULT, TRACE, make_folder
 from hil.storage.result_file import read_json
 from hil.workflows.campaign.cases import RUNS, SCHEDULE
 from hil.workflows.campaign.report import TABLE
-from hil.workflows.evidence import keys
+from hil.workflows.evidence import format_1, keys
 from hil.workflows.evidence.archive import SUMS, Members, Rejected, write_archive
 from hil.workflows.evidence.audit import Audit, audit, check_banner, check_claims, reading
-from hil.workflows.evidence.front import SCOPE, front_page
+from hil.workflows.evidence.front import SCOPE, front_page, nature
 
 FORMAT = 1
 INDEX, FRONT = "evidence.json", "index.html"
 
 
-def certify(folder: Path, key_path: Path, out: Path) -> Audit:
-    """Nothing is signed that `check_contents` would reject."""
+def certify(folder: Path, key_path: Path, out: Path) -> Result:
+    """Sign a folder's results, and give the result that is recorded. Nothing is signed that `hil verify` rejects."""
     key = keys.read_private(key_path)
     if out.exists() and not _is_evidence(out):
         raise InputError(f"{out}: exists, and is not evidence. Choose another --out")
+    signer = keys.fingerprint(key.public_key())
+    now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    gather = format_1.evidence_members if format_1.is_folder(folder) else _evidence_members
+    members, result = gather(folder, signer, now)
+    with tempfile.TemporaryDirectory(dir=make_folder(out.parent), prefix=".hilrig-") as scratch:
+        write_archive(Path(scratch, "zip"), members, key.sign)
+        if out.exists():
+            os.replace(out, f"{out}.previous")
+        os.replace(Path(scratch, "zip"), out)
+    return result
+
+
+def verify(members: Members) -> tuple[list[str], Result]:
+    """Judge signed evidence again, by the rules of its format. Give the lines to print, and the result."""
+    if format_1.is_evidence(members):
+        return format_1.verify(members)
+    found = check_contents(members)
+    runs = f"{found.campaign[1].runs} runs" if found.campaign else "one run"
+    subject = f"{found.rig.name}, {runs}"
+    lead = f"The signature holds, no file has changed, and the traces give the recorded results: {subject}."
+    return [lead, *nature(found)], found.result
+
+
+def _evidence_members(folder: Path, signer: str, now: str) -> tuple[Members, Result]:
     members = _folder_members(folder)
     try:
         found = audit(members)
     except Rejected as error:
         problems = (f"{folder}{os.sep}{problem}" for problem in error.args[:10])
         raise InputError("\n".join([*problems, "Nothing was signed. Run the test again"])) from error
-    signer = keys.fingerprint(key.public_key())
-    now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
     index = {"format": FORMAT, **_summary(found), "scope": SCOPE, "certified": now, "key_sha256": signer}
     index["hilrig"] = importlib.metadata.version("hilrig")
     made = {FRONT: front_page(found, signer, now), INDEX: json.dumps(index, indent=2) + "\n"}
-    with tempfile.TemporaryDirectory(dir=make_folder(out.parent), prefix=".hilrig-") as scratch:
-        write_archive(Path(scratch, "zip"), {name: text.encode for name, text in made.items()} | members, key.sign)
-        if out.exists():
-            os.replace(out, f"{out}.previous")
-        os.replace(Path(scratch, "zip"), out)
-    return found
+    return {name: text.encode for name, text in made.items()} | members, found.result
 
 
 def check_contents(members: Members) -> Audit:

@@ -1,0 +1,1 @@
+"""A campaign: the order of its runs, and its verdict and statistics."""
