@@ -7,10 +7,17 @@ import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
 from tests.support import EXAMPLES
 
 FORMAT_1 = Path(__file__).parent / "1"
 SAMPLES = FORMAT_1 / "samples"
+
+
+def slow(*names):
+    """Mark these samples, as a test's parameters, to be left out of `make test`."""
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 def stored_folder(name, parent):
