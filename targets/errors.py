@@ -15,3 +15,17 @@ class NoReply(TargetError):
 
 class Refused(TargetError):
     """The device answered a request by declining it."""
+
+    is_permanent = True
+    """Whether it would always decline this request. A device that is busy, or has failed, may recover."""
+
+
+class Overwritten(TargetError):
+    """The device writes a signal that the rig also writes, so the test is not the one that the rig file describes."""
+
+    def __init__(self, name: str, observation: str) -> None:
+        """Name the signal and the remedy. `observation` is a sentence that says what was seen."""
+        super().__init__(
+            f"the rig and the device both write {name}. {observation} "
+            f'If it is an output of the device, set signals.{name}.source = "device". Otherwise check its address'
+        )

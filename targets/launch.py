@@ -16,6 +16,7 @@ from targets.devices.polling_master import PollingMaster, Serving
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import SetupError, TargetError
 from targets.links.modbus.client import LinkSettings, connect
+from targets.links.modbus.link import ModbusLink
 from targets.links.modbus.wire import is_url, parse_url
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
@@ -52,18 +53,11 @@ def keeps_time(name: str) -> bool:
 def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
     """Build, load and connect. Leaving it ends whatever was started."""
     if isinstance(program, DeviceMap) and options.serving:
-        from targets.links.modbus.server import serve
-
-        served = PollingMaster(program, options.serving, options.link.patience_s)
-        with serve(parse_url(name), options.link.unit, served) as url:
-            options.serving.listening(url)
-            served.await_master()
-            yield served, Provenance(url, f"The master that polled {url}. The rig cannot tell what it is.", True)
-            served.finish()
+        with _serve_master(name, program, options.serving, options.link) as launched:
+            yield launched
     elif isinstance(program, DeviceMap):
-        with connect(name, options.link, options.wrap) as client:
-            description = f"The device at {name}, through its own registers. The rig cannot tell what it is."
-            yield ThirdPartyDevice(client, program), Provenance(name, description, physical=True)
+        with _connect_third_party(name, program, options) as launched:
+            yield launched
     elif name == MODEL:
         yield FloatModel(program), Provenance(name, "The law in floating point. No firmware ran, and no link.")
     elif is_url(name):
@@ -74,6 +68,32 @@ def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator
     else:
         with _launch_kind(find_runner(name), program, options) as launched:
             yield launched
+
+
+@contextmanager
+def _serve_master(
+    url: str, device_map: DeviceMap, serving: Serving, settings: LinkSettings
+) -> Iterator[tuple[Device, Provenance]]:
+    # pymodbus's server is slow to import, and only `hil serve` needs it.
+    from targets.links.modbus.server import serve
+
+    master = PollingMaster(device_map, serving, settings.total_timeout_s)
+    with serve(parse_url(url), settings.unit, master) as listening_url:
+        serving.listening(listening_url)
+        master.await_master()
+        description = f"The master that polled {listening_url}. The rig cannot tell what it is."
+        yield master, Provenance(listening_url, description, physical=True)
+        master.finish()
+
+
+@contextmanager
+def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
+    with connect(url, options.link, options.wrap) as client:
+        link = ModbusLink(client, device_map.registers)
+        link.wait_for_boot()
+        device = ThirdPartyDevice(link, device_map.roles)
+        description = f"The device at {url}, through its own registers. The rig cannot tell what it is."
+        yield device, Provenance(url, description, physical=True)
 
 
 @contextmanager

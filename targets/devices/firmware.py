@@ -72,10 +72,9 @@ class FirmwareDevice:
         return (self._in_scales + self._out_scales)[(self.inputs + self.outputs).index(name)]
 
     def reset(self) -> None:
-        client = self._client
         self._configure(reg.COMMAND_RESET)
         # A PLC obeys at its next scan.
-        await_done(lambda: client.read(self._base + reg.SETTINGS_AT, (1,)), 0, client.settings.patience_s)
+        self._await_count(reg.SETTINGS_AT, (1,), 0)
         self._count, self._steps, self._saturations = 1, 0, 0
 
     def exchange(self, time_s: float, values: Sequence[float]) -> Reply:
@@ -126,4 +125,16 @@ class FirmwareDevice:
             return reply
         client.write(inputs_at, (2,) * len(self.inputs) + (1,), request)
         widths = (1, 1) + (2,) * (2 + len(self.outputs))
-        return await_done(lambda: client.read(results_at, widths), self._count, client.settings.patience_s)
+        return self._await_count(reg.RESULTS_AT, widths, self._count)
+
+    def _await_count(self, address: int, widths: Sequence[int], count: int) -> bytes:
+        """Read a block of the map until its first register holds the count, and return that reading."""
+        reading = b""
+
+        def read_first_register() -> int:
+            nonlocal reading
+            reading = self._client.read(self._base + address, widths)
+            return int.from_bytes(reading[:2])
+
+        await_done(read_first_register, count, self._client.settings.total_timeout_s)
+        return reading

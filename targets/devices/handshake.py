@@ -1,4 +1,7 @@
-"""The handshake: write the inputs and a new count; the device steps once, then repeats the count."""
+"""The handshake that keeps a device in lockstep with the plant.
+
+The rig writes the inputs, and then a new count to `request`. The device steps once, and copies the count to `done`.
+"""
 
 from __future__ import annotations
 
@@ -7,25 +10,33 @@ from collections.abc import Callable
 
 from targets.errors import NoReply
 
-_EAGER_POLLS = 3
-_LONGEST_PAUSE_S = 0.001
+# The largest count that a signed 16-bit register holds.
+_MAX_COUNT = 0x7FFF
+
+# Most devices are done at once, so the first few polls follow each other without a pause.
+_POLLS_WITHOUT_PAUSE = 3
+
+# Later pauses are this fraction of the wait so far, up to a limit, so that they add little to the measured latency.
+_PAUSE_FRACTION = 0.1
+_MAX_PAUSE_S = 0.001
 
 
 def next_count(count: int) -> int:
-    """Never 0, which a restarted device holds, nor above 32767, which a signed register would turn."""
-    return count % 0x7FFF + 1
+    """Return the count that follows this one. It is never 0, which is what a restarted device holds."""
+    return count % _MAX_COUNT + 1
 
 
-def await_done(read: Callable[[], bytes], count: int, timeout_s: float) -> bytes:
-    """Read until the first register holds the count, and give that reading."""
-    started, polls = time.perf_counter(), 0
-    while int.from_bytes((reading := read())[:2]) != count:
-        waited_s, polls = time.perf_counter() - started, polls + 1
+def await_done(read_done: Callable[[], float], count: int, timeout_s: float) -> None:
+    """Poll `done` until it holds the count, or raise `NoReply` after the timeout."""
+    started = time.perf_counter()
+    polls = 0
+    while (done := read_done()) != count:
+        polls += 1
+        waited_s = time.perf_counter() - started
         if waited_s > timeout_s:
             raise NoReply(
                 f"the device answers but did not finish its step in {timeout_s:g} s: "
-                f"`done` holds {int.from_bytes(reading[:2])}, not the count {count} written to `request`"
+                f"`done` holds {done:g}, not the count {count} written to `request`"
             )
-        if polls > _EAGER_POLLS:
-            time.sleep(min(waited_s / 10, _LONGEST_PAUSE_S))
-    return reading
+        if polls > _POLLS_WITHOUT_PAUSE:
+            time.sleep(min(_PAUSE_FRACTION * waited_s, _MAX_PAUSE_S))

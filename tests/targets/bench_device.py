@@ -72,7 +72,7 @@ class Device:
                 counted = {16: 5, 23: 9}.get(heard[head])
                 if counted and len(heard) <= head + counted:
                     break
-                size = counted + 1 + heard[head + counted] if counted else 5
+                size = counted + 1 + heard[head + counted] if counted else {22: 7}.get(heard[head], 5)
                 if len(heard) < head + size + tail:
                     break
                 frame, heard = heard[: head + size + tail], heard[head + size + tail :]

@@ -11,13 +11,14 @@ from firmware.runtime import registers as reg
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from targets.devices.firmware import FirmwareDevice, Timing
-from targets.devices.third_party import DeviceMap, ThirdPartyDevice
+from targets.devices.third_party import DeviceMap
 from targets.errors import NoReply, TargetError
 from targets.links.modbus.client import LinkSettings, Refusal, connect
 from targets.links.modbus.registers import Register
 from targets.runners import find_runner
 from tests.hil.loops import OWN
 from tests.targets.bench_device import VENDOR, Device, VendorPI, on_pty, on_socket
+from tests.targets.modbus_support import open_device
 
 QUICK, PATIENT = LinkSettings(timeout_s=0.3, retries=5), LinkSettings(timeout_s=10)
 either_link = pytest.mark.parametrize("link", [on_pty, on_socket])
@@ -58,7 +59,7 @@ def test_a_lost_reply_is_asked_for_again_and_the_controller_steps_once(link):
                 write(frame)
 
     with link(device := Lossy()) as url, connect(url, QUICK) as client:
-        answer = ThirdPartyDevice(client, PI_MAP).exchange(0.0, [10.0, 0.0])
+        answer = open_device(client, PI_MAP).exchange(0.0, [10.0, 0.0])
     assert (device.steps, device.requests.count((16, 100, 1)) > 1) == (1, True)
     assert answer.outputs == pytest.approx([12.3])
 
@@ -71,7 +72,7 @@ def test_each_byte_order_against_fixed_vectors(order, words):
     device, layout = Device(), DeviceMap((Register("x", 0, "float32", order),), (Register("y", 5, "float32", order),))
     device.holding[5:7] = words
     with on_pty(device) as url, connect(url, PATIENT) as client:
-        assert ThirdPartyDevice(client, layout).exchange(0.0, [123456.0]).outputs == [123456.0]
+        assert open_device(client, layout).exchange(0.0, [123456.0]).outputs == [123456.0]
     assert device.holding[:2] == words
 
 
@@ -130,7 +131,7 @@ def test_a_board_that_resets_when_its_port_opens_is_waited_for():
     device = Booting()
     device.mute_until = time.monotonic() + 2
     with on_pty(device) as url, connect(url, LinkSettings(timeout_s=0.3, retries=3)) as client:
-        assert ThirdPartyDevice(client, PI_MAP).exchange(0.0, [10.0, 0.0]).outputs == pytest.approx([12.3])
+        assert open_device(client, PI_MAP).exchange(0.0, [10.0, 0.0]).outputs == pytest.approx([12.3])
 
 
 def test_a_reset_in_mid_run_is_seen_and_fails_the_run():
@@ -203,7 +204,7 @@ def test_a_value_torn_by_a_scan_is_never_taken(torn_at):
     torn = itertools.cycle([[1, 0xFFFF], [0, 0]])
     scans = (next(torn if n % 4 == torn_at else whole) for n in itertools.count())
     with on_socket(Scanning()) as url, connect(url, PATIENT) as client:
-        target = ThirdPartyDevice(client, DeviceMap((Register("x", 0),), (Register("y", 8, "uint32"),)))
+        target = open_device(client, DeviceMap((Register("x", 0),), (Register("y", 8, "uint32"),)))
         assert {target.exchange(0.0, [0.0]).outputs[0] for _ in range(50)} <= {0xFFFF, 0x10000}
 
 
@@ -231,7 +232,7 @@ def test_a_link_that_vanishes_is_status_3_with_the_trace_so_far(link, tmp_path):
 
 def test_a_value_outside_its_register_is_clamped_and_counted():
     with on_socket(device := VendorPI()) as url, connect(url, PATIENT) as client:
-        answer = ThirdPartyDevice(client, PI_MAP).exchange(0.0, [0.0, 400.0])
+        answer = open_device(client, PI_MAP).exchange(0.0, [0.0, 400.0])
         assert (answer.sent[1], device.holding[2], client.counts.clamped) == (pytest.approx(327.67), 32767, 1)
 
 
@@ -248,6 +249,6 @@ def test_a_nan_from_the_device_fails_the_run():
 
 def test_a_device_that_never_finishes_its_step_does_not_hang():
     with on_socket(Device()) as url, connect(url, LinkSettings(timeout_s=0.3, retries=1)) as client:
-        target = ThirdPartyDevice(client, PI_MAP)
+        target = open_device(client, PI_MAP)
         with pytest.raises(TargetError, match="did not finish its step"):
             target.exchange(0.0, [0.0, 0.0])

@@ -2,36 +2,64 @@
 
 from __future__ import annotations
 
+import math
 import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
+from pymodbus.pdu.utils import pack_bitstring, unpack_bitstring
+
 from targets.device import LinkCounts, Wire
 from targets.errors import NoReply, Refused
+from targets.links.modbus.codes import ExceptionCode, Function
 from targets.links.modbus.framing import Expected, Framing, RtuFraming, TcpFraming
-from targets.links.modbus.registers import Table
+from targets.links.modbus.registers import BIT_TABLES, Table, from_words, to_words
 from targets.links.modbus.wire import SerialAddress, open_wire, parse_url
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
-_BUSY = 6
-_MEANINGS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
+# The most that one request carries. Both are within the standard's limit for every function.
 _MAX_REGISTERS = 120
-"""Within the standard's limit for every function."""
+_MAX_BITS = 1968
+
+# The value with which function 5 turns a coil on.
+_COIL_ON = 0xFF00
+
+# A busy device is asked again after this fraction of the timeout.
+_BUSY_PAUSE_FRACTION = 0.1
+
+# Connecting and sending get at least this long, however short the timeout for a reply is.
+_MIN_WIRE_TIMEOUT_S = 1.0
+
+# The serial-line standard separates frames by 3.5 characters of 11 bits, and by no less than 1.75 ms.
+_FRAME_GAP_BITS = 3.5 * 11
+_MIN_FRAME_GAP_S = 0.00175
+
+_READ_FUNCTIONS = {
+    "coil": Function.READ_COILS,
+    "discrete": Function.READ_DISCRETE_INPUTS,
+    "holding": Function.READ_HOLDING_REGISTERS,
+    "input": Function.READ_INPUT_REGISTERS,
+}
+_EXCEPTION_NAMES = {code.value: code.name.lower().replace("_", " ") for code in ExceptionCode}
 
 
 @dataclass(frozen=True)
 class LinkSettings:
+    """How to address a device, and how long to wait for it."""
+
     unit: int = 1
     timeout_s: float = 1.0
+    """For one reply."""
     retries: int = 2
     boot_s: float = 5.0
     """How long a device may stay silent after its port is opened."""
     max_registers: int = _MAX_REGISTERS
+    """In one request."""
 
     @property
-    def patience_s(self) -> float:
+    def total_timeout_s(self) -> float:
+        """The longest wait for a reply, retries included."""
         return self.timeout_s * (self.retries + 1)
 
 
@@ -39,122 +67,210 @@ class Refusal(Refused):
     """The device answered with a Modbus exception."""
 
     def __init__(self, function: int, address: int, code: int) -> None:
-        hint = ""
-        if code == ILLEGAL_ADDRESS:
-            hint = ". Addresses are zero-based: 40001 in a manual's 4xxxx numbering is holding register 0"
-        meaning = _MEANINGS.get(code, "unknown")
-        super().__init__(f"the device refused function {function} at {address}: exception {code}, {meaning}{hint}")
+        meaning = _EXCEPTION_NAMES.get(code, "unknown")
+        message = f"the device refused function {function} at {address}: exception {code}, {meaning}"
+        if code == ExceptionCode.ILLEGAL_ADDRESS:
+            message += ". Addresses are zero-based: 40001 in a manual's 4xxxx numbering is holding register 0"
+        super().__init__(message)
         self.code = code
+        self.is_permanent = code <= ExceptionCode.ILLEGAL_VALUE
 
 
 class Client:
-    """`widths` is always the size of each value in registers. No value is split between requests."""
+    """Reads and writes a device's four tables by address.
+
+    Data has two bytes for each address: a coil or discrete input is a word that holds 0 or 1.
+    `widths` gives the number of addresses that each value takes, so that no value is split between requests.
+    """
 
     def __init__(self, framing: Framing, counts: LinkCounts, settings: LinkSettings) -> None:
-        self._framing, self.counts, self.settings = framing, counts, settings
-        self._limit = min(settings.max_registers, _MAX_REGISTERS)
-        self._lacks: set[int] = set()
+        self.counts = counts
+        self.settings = settings
+        self._framing = framing
+        self._max_registers = min(settings.max_registers, _MAX_REGISTERS)
+        self._max_bits = _MAX_BITS
+        self._unsupported: set[Function] = set()
 
     def read(self, address: int, widths: Sequence[int], table: Table = "holding") -> bytes:
-        function = 3 if table == "holding" else 4
+        """Read adjacent values, in as few requests as the device allows."""
 
         def read_part(offset: int, count: int) -> bytes:
-            request = struct.pack(">BHH", function, address + offset, count)
-            return self._transact(request, Expected(bytes([function, 2 * count]), 2 + 2 * count))[2:]
+            reply = self._transact(*_read_request(table, address + offset, count))
+            data = reply[2:]
+            return from_words(unpack_bitstring(data)[:count]) if table in BIT_TABLES else data
 
-        return self._in_parts(widths, read_part)
+        return self._in_parts(table, widths, read_part)
 
-    def write(self, address: int, widths: Sequence[int], data: bytes) -> None:
-        self._in_parts(widths, lambda at, count: self._write(address + at, data[2 * at : 2 * (at + count)]))
+    def write(self, address: int, widths: Sequence[int], data: bytes, table: Table = "holding") -> None:
+        """Write adjacent holding registers or coils, in as few requests as the device allows."""
+        write_table = self._write_coils if table == "coil" else self._write_registers
+
+        def write_part(offset: int, count: int) -> bytes:
+            return write_table(address + offset, data[2 * offset : 2 * (offset + count)])
+
+        self._in_parts(table, widths, write_part)
+
+    def mask_write(self, address: int, mask: int, word: int) -> bool:
+        """Set the bits of `mask` in a holding register to those of `word`, in one indivisible step.
+
+        Returns:
+            False if the device lacks function 22. Nothing has been written then.
+        """
+        function = Function.MASK_WRITE_REGISTER
+        kept_bits = ~mask & 0xFFFF
+        request = struct.pack(">BHHH", function, address, kept_bits, word & mask)
+        return self._try_optional(function, request, Expected(request, len(request))) is not None
 
     def write_and_read(self, write_at: int, data: bytes, read_at: int, count: int, start: bytes) -> bytes | None:
-        """Function 23, whose reply must begin with `start`. None where the device cannot do it."""
-        if 23 in self._lacks or max(count, len(data) // 2) > self._limit:
+        """Write registers and then read `count` others, in one request.
+
+        Returns:
+            The registers that were read, which must begin with `start`. None if the device cannot do function 23.
+        """
+        function = Function.WRITE_AND_READ_REGISTERS
+        write_count = len(data) // 2
+        if max(count, write_count) > self._max_registers:
             return None
-        request = struct.pack(">BHHHHB", 23, read_at, count, write_at, len(data) // 2, len(data)) + data
-        try:
-            return self._transact(request, Expected(bytes([23, 2 * count]) + start, 2 + 2 * count, True))[2:]
-        except Refusal as refusal:
-            if refusal.code > ILLEGAL_VALUE:
-                raise
-            self._lacks.add(23)
-            return None
+        header = struct.pack(">BHH", function, read_at, count) + struct.pack(">HHB", write_at, write_count, len(data))
+        expected = Expected(bytes([function, 2 * count]) + start, 2 + 2 * count, identifies_request=True)
+        reply = self._try_optional(function, header + data, expected)
+        return None if reply is None else reply[2:]
 
     def wait_for_boot(self, address: int, table: Table = "holding") -> None:
         """Ask until the device answers at all. Opening its port may have reset it."""
         deadline = time.monotonic() + self.settings.boot_s
-        request = struct.pack(">BHH", 3 if table == "holding" else 4, address, 1)
-        expected, timeout_s = Expected(request[:1] + b"\2", 4), self.settings.timeout_s
-        again = False
-        while self._framing.ask(request, expected, timeout_s, again=again) is None:
+        request, expected = _read_request(table, address, 1)
+        is_retry = False
+        while self._framing.ask(request, expected, self.settings.timeout_s, is_retry=is_retry) is None:
             if time.monotonic() > deadline:
                 raise NoReply(
                     f"the device did not answer within {self.settings.boot_s:g} s. "
                     f"Check its power, its line settings and its unit id ({self.settings.unit})"
                 )
-            again = True
+            is_retry = True
 
-    def _write(self, address: int, data: bytes) -> bytes:
-        count = len(data) // 2
-        if 16 not in self._lacks or count > 1:
-            request = struct.pack(">BHHB", 16, address, count, len(data)) + data
+    def _write_registers(self, address: int, data: bytes) -> bytes:
+        words = to_words(data)
+        request = struct.pack(">BHHB", Function.WRITE_REGISTERS, address, len(words), len(data)) + data
+        single = struct.pack(">BHH", Function.WRITE_REGISTER, address, words[0]) if len(words) == 1 else None
+        return self._write(request, single)
+
+    def _write_coils(self, address: int, data: bytes) -> bytes:
+        bits = [word != 0 for word in to_words(data)]
+        packed = pack_bitstring(bits)
+        request = struct.pack(">BHHB", Function.WRITE_COILS, address, len(bits), len(packed)) + packed
+        first_value = _COIL_ON if bits[0] else 0
+        single = struct.pack(">BHH", Function.WRITE_COIL, address, first_value) if len(bits) == 1 else None
+        return self._write(request, single)
+
+    def _write(self, request: bytes, single: bytes | None) -> bytes:
+        """Send function 15 or 16. If the device lacks it, send `single`: the same write as function 5 or 6."""
+        function = Function(request[0])
+        if single is None or function not in self._unsupported:
+            # The reply repeats the function, the address and the count.
+            confirmation = request[:5]
             try:
-                return self._transact(request, Expected(request[:5], 5))
+                return self._transact(request, Expected(confirmation, len(confirmation)))
             except Refusal as refusal:
-                if refusal.code != ILLEGAL_FUNCTION or count > 1:
+                if single is None or refusal.code != ExceptionCode.ILLEGAL_FUNCTION:
                     raise
-                self._lacks.add(16)
-        request = struct.pack(">BH", 6, address) + data
-        return self._transact(request, Expected(request, 5))
+                self._unsupported.add(function)
+        return self._transact(single, Expected(single, len(single)))
 
-    def _in_parts(self, widths: Sequence[int], transfer: Callable[[int, int], bytes]) -> bytes:
-        replies, offset, first = b"", 0, 0
-        while first < len(widths):
-            last, count = first + 1, widths[first]
-            while last < len(widths) and count + widths[last] <= self._limit:
-                last, count = last + 1, count + widths[last]
+    def _try_optional(self, function: Function, request: bytes, expected: Expected) -> bytes | None:
+        """Send a function that many devices lack. Once it has been refused, return None without asking."""
+        if function in self._unsupported:
+            return None
+        try:
+            return self._transact(request, expected)
+        except Refusal as refusal:
+            if not refusal.is_permanent:
+                raise
+            self._unsupported.add(function)
+            return None
+
+    def _in_parts(self, table: Table, widths: Sequence[int], transfer: Callable[[int, int], bytes]) -> bytes:
+        """Call `transfer(offset, count)` until all values are done, and join what it returns."""
+        replies = b""
+        offset = 0
+        while widths:
+            limit = self._max_bits if table in BIT_TABLES else self._max_registers
+            part = _leading_widths(widths, limit)
+            count = sum(part)
             try:
                 replies += transfer(offset, count)
             except Refusal as refusal:
-                if last - first == 1 or refusal.code > ILLEGAL_VALUE:
+                if len(part) == 1 or not refusal.is_permanent:
                     raise
-                # Devices refuse a request that is too long for them with any of these codes.
-                self._limit = count // 2
+                # Devices refuse a request that is too long for them with any of the permanent codes.
+                if table in BIT_TABLES:
+                    self._max_bits = count // 2
+                else:
+                    self._max_registers = count // 2
             else:
-                first, offset = last, offset + count
+                widths = widths[len(part) :]
+                offset += count
         return replies
 
     def _transact(self, request: bytes, expected: Expected) -> bytes:
-        settings, reply = self.settings, None
-        for attempt in range(settings.retries + 1):
-            self.counts.retries += attempt > 0
-            reply = self._framing.ask(request, expected, settings.timeout_s, again=attempt > 0 and reply is None)
+        """Send a request until it is answered, and return the reply."""
+        timeout_s = self.settings.timeout_s
+        attempts = self.settings.retries + 1
+        reply = None
+        for attempt in range(attempts):
+            if attempt > 0:
+                self.counts.retries += 1
+            reply = self._framing.ask(request, expected, timeout_s, is_retry=attempt > 0 and reply is None)
             if reply is None:
                 continue
             if reply[0] == request[0]:
                 return reply
-            if reply[1] != _BUSY:
+            if reply[1] != ExceptionCode.BUSY:
                 break
-            time.sleep(settings.timeout_s / 10)
+            time.sleep(_BUSY_PAUSE_FRACTION * timeout_s)
         if reply is None:
-            raise NoReply(f"the device did not answer in {settings.retries + 1} tries of {settings.timeout_s:g} s")
-        raise Refusal(request[0], int.from_bytes(request[1:3]), reply[1])
+            raise NoReply(f"the device did not answer in {attempts} tries of {timeout_s:g} s")
+        raise Refusal(function=request[0], address=int.from_bytes(request[1:3]), code=reply[1])
 
 
 @contextmanager
 def connect(url: str, settings: LinkSettings, wrap: Callable[[Wire], Wire] | None = None) -> Iterator[Client]:
-    """`wrap` may put something between the client and its wire, such as faults."""
-    address, counts = parse_url(url), LinkCounts()
-    with closing(open_wire(address, max(settings.timeout_s, 1.0), settings.boot_s)) as plain:
-        wire = wrap(plain) if wrap else plain
+    """Open a client, and close its port or socket afterwards.
+
+    Args:
+        url: `rtu:PORT` or `tcp://HOST:PORT`.
+        settings: The unit id and the timeouts.
+        wrap: Puts something between the client and its wire, such as faults.
+    """
+    address = parse_url(url)
+    counts = LinkCounts()
+    with closing(open_wire(address, max(settings.timeout_s, _MIN_WIRE_TIMEOUT_S), settings.boot_s)) as plain_wire:
+        wire = wrap(plain_wire) if wrap else plain_wire
         if isinstance(address, SerialAddress):
-            yield Client(RtuFraming(wire, settings.unit, counts, _gap_s(address)), counts, settings)
+            yield Client(RtuFraming(wire, settings.unit, counts, _frame_gap_s(address)), counts, settings)
         else:
             yield Client(TcpFraming(wire, settings.unit, counts), counts, settings)
 
 
-def _gap_s(address: SerialAddress) -> float:
-    """The silence that the standard demands between frames. A pseudo-terminal needs none."""
+def _read_request(table: Table, address: int, count: int) -> tuple[bytes, Expected]:
+    """Return a read request, and its reply's form: the function, the number of data bytes, and the data."""
+    function = _READ_FUNCTIONS[table]
+    data_bytes = math.ceil(count / 8) if table in BIT_TABLES else 2 * count
+    return struct.pack(">BHH", function, address, count), Expected(bytes([function, data_bytes]), 2 + data_bytes)
+
+
+def _leading_widths(widths: Sequence[int], limit: int) -> Sequence[int]:
+    """Return as many of the first widths as fit in one request, and at least one."""
+    total = 0
+    for position, width in enumerate(widths):
+        total += width
+        if total > limit:
+            return widths[: max(position, 1)]
+    return widths
+
+
+def _frame_gap_s(address: SerialAddress) -> float:
+    """Return the silence that must separate frames. A pseudo-terminal needs none."""
     if address.port.startswith(("/dev/pts/", "/dev/ttys")):
         return 0.0
-    return max(3.5 * 11 / address.baud, 0.00175)
+    return max(_FRAME_GAP_BITS / address.baud, _MIN_FRAME_GAP_S)

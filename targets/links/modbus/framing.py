@@ -22,13 +22,13 @@ class Expected:
 
     start: bytes
     length: int
-    names_request: bool = False
+    identifies_request: bool = False
     """Whether `start` tells it from the reply to any earlier request."""
 
 
 class Framing(Protocol):
-    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, again: bool) -> bytes | None:
-        """The reply or the exception, or None after the time-out. `again` marks a retry."""
+    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, is_retry: bool) -> bytes | None:
+        """The reply or the exception, or None after the time-out. `is_retry` marks a retry."""
 
 
 class TcpFraming:
@@ -39,8 +39,8 @@ class TcpFraming:
         self._encode = FramerSocket(DecodePDU(is_server=False)).encode
         self._transaction, self._heard = 0, b""
 
-    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, again: bool) -> bytes | None:
-        if not again:
+    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, is_retry: bool) -> bytes | None:
+        if not is_retry:
             self._transaction = self._transaction % 0xFFFF + 1
         frame = self._encode(request, self._unit, self._transaction)
         self._wire.send(frame)
@@ -75,9 +75,9 @@ class RtuFraming:
         self._echoes = False
         self._owed, self._last, self._quiet_at = 0, Expected(b"", 0), 0.0
 
-    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, again: bool) -> bytes | None:
-        if not again and (self._owed or not expected.names_request):
-            self._clear_line(0.0 if expected.names_request else timeout_s)
+    def ask(self, request: bytes, expected: Expected, timeout_s: float, *, is_retry: bool) -> bytes | None:
+        if not is_retry and (self._owed or not expected.identifies_request):
+            self._clear_line(0.0 if expected.identifies_request else timeout_s)
         if (wait_s := self._quiet_at - time.perf_counter()) > 0:
             time.sleep(wait_s)
         frame = self._encode(request, self._unit[0], 0)

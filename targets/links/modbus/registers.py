@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -86,13 +86,15 @@ class Register:
         """Whether a Modbus master can write it. Input registers and discrete inputs are read-only."""
         return self.table in ("holding", "coil")
 
-    def encode(self, value: float, present: bytes = b"\0\0") -> tuple[bytes, bool]:
-        """Return the value's bytes, and whether it had to be clamped to fit.
+    @property
+    def mask(self) -> int:
+        """The bits that the value takes in each of its registers, as they travel."""
+        if self.bit is None:
+            return 0xFFFF
+        return int.from_bytes(self._reorder((1 << self.bit).to_bytes(2)))
 
-        Args:
-            value: In the signal's unit.
-            present: What the register holds now. A flag in one bit keeps the other bits of it.
-        """
+    def encode(self, value: float) -> tuple[bytes, bool]:
+        """Return the value's bytes, and whether it had to be clamped to fit. Bits outside `mask` are zero."""
         layout, low, high = _ENCODINGS[self.type]
         raw = (value - self.offset) / self.scale
         if self.type != "float32" and math.isfinite(raw):
@@ -100,8 +102,7 @@ class Register:
         clamped = not low <= raw <= high
         raw = min(max(raw, low), high)
         if self.bit is not None:
-            other_bits = int.from_bytes(self._reorder(present)) & ~(1 << self.bit)
-            raw = other_bits | int(raw) << self.bit
+            raw = int(raw) << self.bit
         return self._reorder(layout.pack(raw)), clamped
 
     def decode(self, data: bytes) -> float:
@@ -136,10 +137,20 @@ def check_layout(registers: Iterable[Register]) -> None:
         for second in ordered[position + 1 :]:
             if second.table != first.table or second.address >= first.end:
                 break
-            if not _are_different_bits(first, second):
+            if first.mask & second.mask:
                 raise SetupError(
                     f"{first.name}: {first.type} at {_place(first)} overlaps {second.name} at {_place(second)}"
                 )
+
+
+def to_words(data: bytes) -> tuple[int, ...]:
+    """Return the 16-bit word at each address of the data."""
+    return struct.unpack(f">{len(data) // 2}H", data)
+
+
+def from_words(words: Sequence[int]) -> bytes:
+    """Return the data that has one of these words, or bits, at each address."""
+    return struct.pack(f">{len(words)}H", *words)
 
 
 def in_address_order(registers: Iterable[Register]) -> list[Register]:
@@ -168,30 +179,5 @@ def _check_register(register: Register) -> None:
         )
 
 
-def _are_different_bits(first: Register, second: Register) -> bool:
-    """Return whether two values at one address are flags in different bits, whatever their byte orders."""
-    if first.bit is None or second.bit is None:
-        return False
-    return _bit_on_the_wire(first) != _bit_on_the_wire(second)
-
-
-def _bit_on_the_wire(flag: Register) -> bytes:
-    raw_one = flag.scale + flag.offset
-    data, _ = flag.encode(raw_one)
-    return data
-
-
 def _place(register: Register) -> str:
     return str(register.address) if register.bit is None else f"{register.address} bit {register.bit}"
-
-
-def blocks(registers: Iterable[Register]) -> list[list[Register]]:
-    """Runs of adjacent registers."""
-    runs: list[list[Register]] = []
-    for register in in_address_order(registers):
-        last = runs[-1][-1] if runs else None
-        if last and (last.table, last.end) == (register.table, register.address):
-            runs[-1].append(register)
-        else:
-            runs.append([register])
-    return runs
