@@ -101,6 +101,7 @@ class Device(Protocol):
 
         Raises:
             NoReply: The device did not answer in time. A call with the same values finishes that same step.
+            Overwritten: The device writes one of its inputs.
             TargetError: The test cannot go on.
         """
 

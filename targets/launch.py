@@ -93,7 +93,11 @@ def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> I
         link.wait_for_boot()
         device = ThirdPartyDevice(link, device_map.roles)
         description = f"The device at {url}, through its own registers. The rig cannot tell what it is."
+        if device.write_only_inputs:
+            names = ", ".join(device.write_only_inputs)
+            description += f" It refuses reads of {names}, so the rig cannot tell whether it also writes there."
         yield device, Provenance(url, description, physical=True)
+        device.finish()
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from targets.device import LinkCounts, Reply
 from targets.devices.handshake import next_count
 from targets.devices.third_party import DeviceMap
-from targets.errors import NoReply, TargetError
+from targets.errors import NoReply, Overwritten, TargetError
 from targets.links.modbus.registers import BIT_TABLES, Register, Table, check_layout
 
 # An answer is awaited for this fraction of a tick. The rig needs the remainder to step the plant.
@@ -94,6 +94,9 @@ class PollingMaster:
         self._count = 0
         self._latency_s = math.nan
         self._outputs_awaited: set[str] = set()
+        self._flags_as_read: dict[str, float] = {}
+        # The server's thread finds this error, and the tick loop's thread raises it.
+        self._overwrite: TargetError | None = None
 
         # Times are by `time.perf_counter`. A sample is known by the time at which it was published.
         now = time.perf_counter()
@@ -125,7 +128,10 @@ class PollingMaster:
             self._has_first_sample.set()
 
             # Coils and registers come in separate requests, so the first write may not be the whole answer.
-            self._changed.wait_for(lambda: not self._outputs_awaited, _ANSWER_WAIT_FRACTION * self._serving.period_s)
+            wait_s = _ANSWER_WAIT_FRACTION * self._serving.period_s
+            self._changed.wait_for(lambda: self._overwrite or not self._outputs_awaited, wait_s)
+            if self._overwrite:
+                raise self._overwrite
             if time.perf_counter() - self._last_request_at > self._timeout_s:
                 raise TargetError(f"the master has not polled for {self._timeout_s:g} s")
             reply = Reply(self._values(self.inputs), self._values(self.outputs), self._latency_s, polled=True)
@@ -133,8 +139,10 @@ class PollingMaster:
         return reply
 
     def finish(self) -> None:
-        """Raise `NoReply` if the master had stopped answering before the end."""
+        """Raise `TargetError` if the master wrote what is the rig's to write, or stopped answering before the end."""
         with self._changed:
+            if self._overwrite:
+                raise self._overwrite
             if len(self._unanswered_samples) > _MAX_SILENT_TICKS:
                 last_answer_at = self._last_answer_at
                 if not self._changed.wait_for(lambda: self._last_answer_at != last_answer_at, self._timeout_s):
@@ -161,6 +169,7 @@ class PollingMaster:
             if not self.inputs or any(register.name in self.inputs for register in touched):
                 self._newest_sample_read = self._newest_sample
                 self._changed.notify_all()
+            self._flags_as_read |= {flag.name: self._memory.get(flag) for flag in touched if flag.bit is not None}
             return self._memory.read(span)
 
     def write(self, table: Table, address: int, data: bytes) -> bool:
@@ -168,18 +177,31 @@ class PollingMaster:
         span = _Span(table, address, address + len(data) // 2)
         touched = self._receive_request(span)
         masters = [register for register in touched if register.name in self._master_writes]
-        # A flag of the rig's may share a register with one of the master's, which the master must write whole.
-        masters_addresses = {register.address for register in masters}
-        if any(register.address not in masters_addresses for register in touched):
-            return False
-        if not masters or not self._is_valid(span, touched):
-            return False
         with self._changed:
+            for register in touched:
+                if register not in masters and not self._is_written_back(register, masters, span.part(data, register)):
+                    self._overwrite = self._overwrite or self._overwrite_error(register)
+                    self._changed.notify_all()
+                    return False
+            if not masters or not self._is_valid(span, touched):
+                return False
             for register in masters:
                 self._memory.copy(register, span.part(data, register))
             if outputs := {register.name for register in masters if register.name in self.outputs}:
                 self._note_answer(outputs)
         return True
+
+    def _is_written_back(self, register: Register, masters: Sequence[Register], data: bytes) -> bool:
+        """Return whether this is a flag of the rig's, unchanged, in a register that the master must write whole."""
+        if not any(other.address == register.address for other in masters):
+            return False
+        return register.decode(data) in (self._memory.get(register), self._flags_as_read.get(register.name))
+
+    def _overwrite_error(self, register: Register) -> TargetError:
+        observation = f"The master wrote to {register.table} address {register.address}."
+        if register.name in self.inputs:
+            return Overwritten(register.name, observation)
+        return TargetError(f"only the rig may write {register.name}. {observation} It should copy the count to `done`")
 
     def _note_answer(self, outputs: set[str]) -> None:
         now = time.perf_counter()

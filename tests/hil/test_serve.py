@@ -61,9 +61,8 @@ def test_part_of_a_value_is_refused_and_a_master_that_leaves_is_status_3(tmp_pat
                 client.write_register(10, 0x4000),
                 client.write_registers(11, [1, 2]),
                 client.read_holding_registers(1, count=2),
-                client.write_registers(0, [0, 0]),
             ]
-            assert [reply.exception_code for reply in refused] == [2] * 4
+            assert [reply.exception_code for reply in refused] == [2] * 3
             assert client.read_input_registers(0, count=2).registers == [0x40A0, 0]
         assert process.wait(120) == 3
     assert "has not polled" in read_result(tmp_path)["problems"][0]

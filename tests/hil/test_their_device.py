@@ -43,6 +43,9 @@ def test_over_rtu_it_touches_only_the_registers_that_the_map_names():
         assert_reference_margins(hil.run(VENDOR, target=url))
     assert device.written == {0, 1, 2, 100}
     assert {(at, count) for function, at, count in device.requests if function == 3} <= {
+        (0, 2),
+        (0, 3),
+        (2, 1),
         (10, 1),
         (10, 2),
         (100, 1),
