@@ -1,3 +1,5 @@
+"""The simulated tubular reactor, against closed-form solutions and its mass balance."""
+
 import numpy as np
 import pytest
 from scipy import linalg, optimize
@@ -7,94 +9,131 @@ from plant_sim.plant import ParameterError
 from plant_sim.reactor.equations import PERCENTS, PROFILES, SENSORS, Parameters, reactor_model, uniform_state
 from plant_sim.reactor.galerkin import low_order_transport, simulation_transport
 
-CASES = [Parameters(), Parameters(k0=1e6), Parameters(dispersion=0.004, velocity=0.05, length=2.0, k0=0.3, window=0.1)]
+# The concentration of reactant in the feed.
+FEED = 0.02
+
+REACTORS = {
+    "default": Parameters(),
+    "instant reaction": Parameters(k0=1e6),
+    "nearly plug flow": Parameters(dispersion=0.004, velocity=0.05, length=2.0, k0=0.3, window=0.1),
+}
+each_reactor = pytest.mark.parametrize("reactor", REACTORS.values(), ids=REACTORS)
 
 
-def closed_form_rates(p, count=3):
-    """Da β² + v²/(4 Da), where (β² − a²) sin βL = 2aβ cos βL."""
-    a = p.velocity / (2 * p.dispersion)
+def closed_form_rates(reactor, count=3):
+    """Compute the slowest decay rates of transport: Da β² + v²/(4 Da), where (β² − a²) sin βL = 2aβ cos βL."""
+    a = reactor.velocity / (2 * reactor.dispersion)
 
-    def gap(beta):
-        return (beta**2 - a**2) * np.sin(beta * p.length) - 2 * a * beta * np.cos(beta * p.length)
+    def characteristic(beta):
+        return (beta**2 - a**2) * np.sin(beta * reactor.length) - 2 * a * beta * np.cos(beta * reactor.length)
 
-    edges = np.arange(count + 1) * np.pi / p.length + 1e-9
-    roots = np.array([optimize.brentq(gap, edges[n], edges[n + 1]) for n in range(count)])
-    return p.dispersion * roots**2 + p.velocity**2 / (4 * p.dispersion)
+    # There is one root between each two multiples of π / L.
+    brackets = np.arange(count + 1) * np.pi / reactor.length + 1e-9
+    roots = np.array([optimize.brentq(characteristic, brackets[n], brackets[n + 1]) for n in range(count)])
+    return reactor.dispersion * roots**2 + reactor.velocity**2 / (4 * reactor.dispersion)
 
 
-def steady_reactant(p, places_m):
-    """For a unit feed."""
-    root = np.sqrt(p.velocity**2 + 4 * p.dispersion * p.k0)
-    up, down = (p.velocity + root) / (2 * p.dispersion), (p.velocity - root) / (2 * p.dispersion)
-    boundaries = [
-        [(p.velocity - p.dispersion * up) * np.exp(-up * p.length), p.velocity - p.dispersion * down],
-        [up, down * np.exp(down * p.length)],
-    ]
-    first, second = np.linalg.solve(boundaries, [p.velocity, 0])
-    return first * np.exp(up * (places_m - p.length)) + second * np.exp(down * places_m)
+def steady_reactant(reactor, positions_m):
+    """Compute the steady profile for a unit feed: two exponentials that meet Danckwerts' boundary conditions."""
+    velocity = reactor.velocity
+    dispersion = reactor.dispersion
+    length = reactor.length
+    root = np.sqrt(velocity**2 + 4 * dispersion * reactor.k0)
+    rising = (velocity + root) / (2 * dispersion)
+    falling = (velocity - root) / (2 * dispersion)
+    inlet_flux = [(velocity - dispersion * rising) * np.exp(-rising * length), velocity - dispersion * falling]
+    outlet_slope = [rising, falling * np.exp(falling * length)]
+    rising_weight, falling_weight = np.linalg.solve([inlet_flux, outlet_slope], [velocity, 0])
+    return rising_weight * np.exp(rising * (positions_m - length)) + falling_weight * np.exp(falling * positions_m)
+
+
+def decay_rates(A):
+    """List a state matrix's decay rates, the slowest first."""
+    return np.sort(-np.linalg.eigvals(A).real)
 
 
 def test_the_closed_form_gives_the_known_rates():
     assert closed_form_rates(Parameters()) == pytest.approx([0.0256268, 1.698782, 6.643735], rel=2e-6)
 
 
-@pytest.mark.parametrize("p", CASES)
-def test_decay_rates_match_the_closed_form(p):
-    rates = np.sort(-np.linalg.eigvals(simulation_transport(p).A).real)
-    assert rates[:3] == pytest.approx(closed_form_rates(p), rel=1e-4)
+@each_reactor
+def test_decay_rates_match_the_closed_form(reactor):
+    rates = decay_rates(simulation_transport(reactor).A)
+
+    assert rates[:3] == pytest.approx(closed_form_rates(reactor), rel=1e-4)
 
 
 def test_the_reactant_decays_faster_by_k0():
-    p = Parameters()
-    rates = np.sort(-reactor_model(p, simulation_transport(p)).system.poles().real)
-    assert rates[:4] == pytest.approx(np.add.outer(closed_form_rates(p, 2), [0, p.k0]).ravel(), rel=1e-6)
+    reactor = Parameters()
+
+    rates = decay_rates(reactor_model(reactor, simulation_transport(reactor)).system.A)
+
+    first, second = closed_form_rates(reactor, 2)
+    assert rates[:4] == pytest.approx([first, first + reactor.k0, second, second + reactor.k0], rel=1e-6)
 
 
-def test_six_states_hold_the_slow_rates():
-    rates = np.sort(-np.linalg.eigvals(low_order_transport(Parameters(), 6).A).real)
+def test_six_states_are_enough_for_the_slow_rates():
+    rates = decay_rates(low_order_transport(Parameters(), 6).A)
+
     assert len(rates) == 6
     assert rates[:2] == pytest.approx(closed_form_rates(Parameters(), 2), rel=1e-4)
 
 
-@pytest.mark.parametrize("p", CASES)
-def test_what_is_held_changes_by_what_enters_less_what_leaves(p):
-    transport = simulation_transport(p)
-    model = reactor_model(p, transport)
-    system, n = model.system, model.system.nstates
-    outlet = p.stoichiometry * system.C[model.outputs.index("reactant_100")] + system.C[-1]
-    # Two more states: the feed, and the total that has left, in moles of product.
+@each_reactor
+def test_the_inventory_changes_by_what_enters_less_what_leaves(reactor):
+    """Amounts are in moles of product, with the reactant counted as the product that it will become."""
+    duration_s = 30
+    initial_product = 0.3
+    transport = simulation_transport(reactor)
+    model = reactor_model(reactor, transport)
+    system = model.system
+    n = system.nstates
+    outlet = reactor.stoichiometry * system.C[model.outputs.index("reactant_100")] + system.C[-1]
+
+    # Two more states: the constant feed, and the total that has left.
     A = np.pad(system.A, (0, 2))
-    A[:n, n], A[n + 1, :n] = system.B[:, 0], p.velocity * outlet
-    end = linalg.expm(30 * A) @ np.append(uniform_state(model, 1.0, 0.3), [0.02, 0.0])
-    held = np.kron([p.stoichiometry, 1], transport.content) @ end[:n]
-    at_start, fed = (p.stoichiometry + 0.3) * p.length, 30 * p.velocity * 0.02 * p.stoichiometry
-    assert end[n + 1] > 0.1 * at_start
-    assert held + end[n + 1] == pytest.approx(at_start + fed, rel=1e-4 if p.k0 > 1 else 1e-9)
+    A[:n, n] = system.B[:, 0]
+    A[n + 1, :n] = reactor.velocity * outlet
+    start = np.append(uniform_state(model, 1.0, initial_product), [FEED, 0.0])
+    end = linalg.expm(duration_s * A) @ start
+
+    initial_inventory = (reactor.stoichiometry + initial_product) * reactor.length
+    final_inventory = np.kron([reactor.stoichiometry, 1], transport.content) @ end[:n]
+    entered = duration_s * reactor.velocity * FEED * reactor.stoichiometry
+    left = end[n + 1]
+    tolerance = 1e-4 if reactor.k0 > 1 else 1e-9
+    assert left > 0.1 * initial_inventory
+    assert final_inventory + left == pytest.approx(initial_inventory + entered, rel=tolerance)
 
 
-@pytest.mark.parametrize("p", CASES)
-def test_it_settles_to_the_exact_profile_and_stays_physical(p):
-    model = sample(reactor_model(p, simulation_transport(p)), 2.0)
-    plant, seen = LinearPlant(model, initial=uniform_state(model, 1.0, 0.0)), []
+@each_reactor
+def test_it_settles_to_the_exact_profile_and_stays_physical(reactor):
+    model = sample(reactor_model(reactor, simulation_transport(reactor)), 2.0)
+    plant = LinearPlant(model, initial=uniform_state(model, 1.0, 0.0))
+
+    readings = []
     for _ in range(500):
-        seen.append(plant.read())
-        plant.step([0.02])
-    assert np.min(seen) > -1e-6
-    assert np.max(seen) < p.stoichiometry + 1e-4
-    last = dict(zip(plant.outputs, plant.read(), strict=True))
-    reactant, product = (np.array([last[part] for part in parts]) for parts in PROFILES.values())
-    exact = 0.02 * steady_reactant(p, np.array(PERCENTS) / 100 * p.length)
-    assert reactant == pytest.approx(exact, abs=1e-4 * exact[0])
-    assert product == pytest.approx(p.stoichiometry * (0.02 - exact), rel=1e-4)
-    window = np.linspace(p.length - p.window_m, p.length, 2001)
-    integral = np.trapezoid(p.stoichiometry * 0.02 * (1 - steady_reactant(p, window)), window)
-    assert last[SENSORS["product"]] == pytest.approx(integral, rel=1e-4)
+        readings.append(plant.read())
+        plant.step([FEED])
+
+    assert np.min(readings) > -1e-6
+    assert np.max(readings) < reactor.stoichiometry + 1e-4
+
+    settled = dict(zip(plant.outputs, plant.read(), strict=True))
+    reactant, product = (np.array([settled[name] for name in names]) for names in PROFILES.values())
+    exact_reactant = FEED * steady_reactant(reactor, np.array(PERCENTS) / 100 * reactor.length)
+    assert reactant == pytest.approx(exact_reactant, abs=1e-4 * exact_reactant[0])
+    assert product == pytest.approx(reactor.stoichiometry * (FEED - exact_reactant), rel=1e-4)
+
+    window_m = np.linspace(reactor.length - reactor.window_m, reactor.length, 2001)
+    product_in_window = reactor.stoichiometry * FEED * (1 - steady_reactant(reactor, window_m))
+    assert settled[SENSORS["product"]] == pytest.approx(np.trapezoid(product_in_window, window_m), rel=1e-4)
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
     [("dispersion", 0), ("dispersion", 1e-6), ("velocity", -1), ("length", 0), ("k0", -1), ("window", 1.5)],
 )
-def test_a_senseless_parameter_is_named(name, value):
+def test_an_unphysical_parameter_is_refused_by_name(name, value):
     with pytest.raises(ParameterError, match=f"^{name}: "):
         Parameters(**{name: value})
