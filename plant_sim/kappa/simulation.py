@@ -1,210 +1,146 @@
-"""A digester as a `Plant`. It starts in the steady state of its operating point."""
+"""The simulated plant: a digester that the rig steps, and the outputs that are read from its state."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from plant_sim.kappa import equations as eq
-from plant_sim.kappa.digester import FEEDS, HOTTEST, Digester, Floats
+from plant_sim.kappa.cells import (
+    CELL_COLUMNS,
+    ENTRAPPED_ROWS,
+    FREE_ROWS,
+    SOLID_ROWS,
+    Cells,
+    residence_min,
+    steady_state,
+)
+from plant_sim.kappa.digester import Digester, Floats
+from plant_sim.kappa.equations import ALKALI, FAST_LIGNIN, FREE, HEAT, LIQUOR_TEMPERATURE, SLOW_LIGNIN
 from plant_sim.plant import ParameterError
 
+__all__ = ["KAPPA", "DigesterPlant", "Profile", "output_names", "residence_min"]
+
+# The name of the first output: the Kappa number of the pulp that leaves the vessel.
 KAPPA = "kappa"
-_FASTEST = 200.0
-"""A minute. Past it, a day takes over half a million evaluations."""
-_LONGEST_RESIDENCE_MIN = 3000.0
-_STEADY, _MOST_RESIDENCES = 1e-11, 100
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A value a cell, from the top. Concentrations are in kg for each m³ of their own liquor."""
+    """The conditions along the vessel. Each array has a column for each cell, from the top.
+
+    Attributes:
+        kappa: The Kappa number of the chips.
+        solids: A row for each solid, in kg per m³ of chips.
+        entrapped: A row for each species, in kg per m³ of entrapped liquor.
+        free: A row for each species, in kg per m³ of free liquor.
+        chip_temperature: In °C.
+        liquor_temperature: The free liquor's, in °C.
+        liquor_flow: The downward flow of free liquor into the first cell, then out of each cell, in m³/min.
+        extraction_flow: The flow out through the extraction screen, in m³/min.
+    """
 
     kappa: Floats
     solids: Floats
-    """A row a solid, in kg for each m³ of chips."""
     entrapped: Floats
     free: Floats
-    """A row a species."""
     chip_temperature: Floats
     liquor_temperature: Floats
     liquor_flow: Floats
-    """Downward, in m³/min: into the first cell, then out of each."""
     extraction_flow: float
 
 
 def output_names(digester: Digester) -> tuple[str, ...]:
-    """The blow line and the extraction, the end of each zone, then the liquor that each heater draws."""
+    """Name the plant's outputs, in the order in which `DigesterPlant.read` gives them."""
     return (
-        *(KAPPA, "yield", "residual_alkali"),
-        *(f"{zone.name}_{quantity}" for quantity in (KAPPA, "temperature") for zone in digester.zones),
-        *(f"{heater.name}_inlet" for heater in digester.heaters),
+        KAPPA,
+        "yield",  # % of the dry wood that leaves as pulp
+        "residual_alkali",  # kg/m³ in the extracted liquor
+        *(f"{zone.name}_{KAPPA}" for zone in digester.zones),  # at the end of each zone
+        *(f"{zone.name}_temperature" for zone in digester.zones),  # °C of the chips, at the end of each zone
+        *(f"{heater.name}_inlet" for heater in digester.heaters),  # °C of the liquor that each heater draws
     )
-
-
-def residence_min(digester: Digester, chip_flow: float) -> float:
-    return float(digester.volumes @ digester.chip_fractions) / chip_flow
 
 
 class DigesterPlant:
-    """Raises `ParameterError` for a digester that cannot work at `operating_point`, which names every input."""
+    """A digester as a `Plant`. It starts in the steady state of its operating point."""
 
     def __init__(self, digester: Digester, operating_point: Mapping[str, float], sample_time_s: float) -> None:
-        self.digester, self.inputs, self.outputs = digester, digester.inputs, output_names(digester)
-        self._minutes = sample_time_s / 60
-        self._zone_ends = np.cumsum([zone.cells for zone in digester.zones])
-        nominal = tuple(operating_point[name] for name in self.inputs)
-        self._cells = _Cells(digester, nominal)
-        self._cells.state[:] = _steady_state(digester, nominal)
+        """Bring the digester to its steady state.
+
+        Args:
+            digester: The vessel and its wood.
+            operating_point: The nominal value of each of `digester.inputs`, by name. `FEEDS` gives the units.
+            sample_time_s: How far each `step` advances.
+
+        Raises:
+            ParameterError: The digester cannot work at this operating point.
+        """
+        self.digester = digester
+        self.inputs = digester.inputs
+        self.outputs = output_names(digester)
+        self._sample_time_min = sample_time_s / 60
+        self._zone_end_cells = np.cumsum([zone.cells for zone in digester.zones])
+        nominal_inputs = tuple(operating_point[name] for name in self.inputs)
+        self._cells = Cells(digester, nominal_inputs)
+        self._cells.state[:] = steady_state(digester, nominal_inputs)
 
     @property
     def state(self) -> Floats:
-        """Laid out as in `equations`."""
+        """The state, as `equations` lays it out."""
         return self._cells.state
 
     def read(self) -> list[float]:
-        x, tables = self.state, self._cells.tables
-        ends = x[:, self._zone_ends]
-        kappa, temperature = self._kappa(ends).tolist(), self._chip_temperature(ends).tolist()
-        pulp = 100 * float(ends[: eq.ENTRAPPED, -1].sum()) / self.digester.constants.chip_density
-        residual = float(x[eq.FREE + eq.ALKALI, tables.extraction_cell])
-        drawn = x[eq.LIQUOR_TEMPERATURE, tables.heater_cells[:, 0]].tolist()
-        return [kappa[-1], pulp, residual, *kappa, *temperature, *drawn]
+        """Return the true value of each of `outputs`. `output_names` gives their units."""
+        vessel = self._cells.vessel
+        zone_ends = self.state[:, self._zone_end_cells]
+        zone_kappas = self._kappa(zone_ends).tolist()
+        zone_temperatures = self._chip_temperature(zone_ends).tolist()
+        yield_pct = 100 * float(zone_ends[SOLID_ROWS, -1].sum()) / self.digester.constants.chip_density
+        residual_alkali = float(self.state[FREE + ALKALI, vessel.extraction_cell])
+        heater_inlets = self.state[LIQUOR_TEMPERATURE, vessel.heater_from_cells].tolist()
+        return [zone_kappas[-1], yield_pct, residual_alkali, *zone_kappas, *zone_temperatures, *heater_inlets]
 
     def step(self, inputs: Sequence[float]) -> None:
+        """Advance by one sample.
+
+        Args:
+            inputs: The value of each of `self.inputs`, constant over the sample.
+
+        Raises:
+            ParameterError: A feed is impossible, or the digester changes too fast to simulate.
+        """
         try:
-            self._cells.feed(inputs)
+            self._cells.set_inputs(inputs)
         except ParameterError as error:
             raise ParameterError("plant", f"during the run, its input {error.name} {error.cause}") from error
-        self._cells.advance(self._minutes)
+        self._cells.advance(self._sample_time_min)
 
     def profile(self) -> Profile:
-        x = self.state[:, 1:-1].copy()
-        flow, extracted = self._cells.liquor_flows()
+        """Return a copy of the present conditions in every cell."""
+        cells = self.state[:, CELL_COLUMNS].copy()
+        flows = self._cells.liquor_flows()
         return Profile(
-            self._kappa(x),
-            x[: eq.ENTRAPPED],
-            x[eq.ENTRAPPED : eq.HEAT] / self._porosity(x),
-            x[eq.FREE : eq.LIQUOR_TEMPERATURE],
-            self._chip_temperature(x),
-            x[eq.LIQUOR_TEMPERATURE],
-            flow,
-            extracted,
+            kappa=self._kappa(cells),
+            solids=cells[SOLID_ROWS],
+            entrapped=cells[ENTRAPPED_ROWS] / self._porosity(cells),
+            free=cells[FREE_ROWS],
+            chip_temperature=self._chip_temperature(cells),
+            liquor_temperature=cells[LIQUOR_TEMPERATURE],
+            liquor_flow=flows.downward,
+            extraction_flow=flows.extracted,
         )
 
-    def _kappa(self, x: Floats) -> Floats:
-        """The paper's equation (7)."""
-        return np.asarray(self.digester.constants.kappa_per_lignin * (x[0] + x[1]) / x[: eq.ENTRAPPED].sum(axis=0))
+    def _kappa(self, columns: Floats) -> Floats:
+        """Compute the Kappa number in some columns of the state: the paper's equation (7)."""
+        lignin = columns[FAST_LIGNIN] + columns[SLOW_LIGNIN]
+        return np.asarray(self.digester.constants.kappa_per_lignin * lignin / columns[SOLID_ROWS].sum(axis=0))
 
-    def _porosity(self, x: Floats) -> Floats:
-        return np.asarray(1 - x[: eq.ENTRAPPED].sum(axis=0) / self._cells.tables.wall_density)
+    def _porosity(self, columns: Floats) -> Floats:
+        return np.asarray(1 - columns[SOLID_ROWS].sum(axis=0) / self._cells.vessel.wall_density)
 
-    def _chip_temperature(self, x: Floats) -> Floats:
-        tables = self._cells.tables
-        return np.asarray(x[eq.HEAT] / (tables.wood_capacity + tables.liquor_capacity * self._porosity(x)))
-
-
-class _Cells:
-    """The state, and what is fed to it."""
-
-    def __init__(self, digester: Digester, nominal: Sequence[float]) -> None:
-        self._digester, c = digester, digester.constants
-        self.state = np.zeros((eq.ROWS, digester.cells + 2))
-        self._work = np.zeros((eq.WORK_ROWS, digester.cells + 2))
-        self._white = np.array([c.white_alkali, 0, c.white_sulfide, 0, 0, 0])
-        self._black = np.array([c.black_alkali, 0, c.black_sulfide, 0, c.black_lignin, c.black_carbohydrate])
-        self._fed: list[float] = []
-        self.feed(nominal)
-        self.tables = _tables(digester, self.state[: eq.ENTRAPPED, 0])
-
-    def feed(self, inputs: Sequence[float]) -> None:
-        """A heater gives what it can of the temperature that is asked of it."""
-        self._heaters = np.array([min(max(asked, 0.0), HOTTEST) for asked in inputs[len(FEEDS) :]], float)
-        if (feeds := list(inputs[: len(FEEDS)])) == self._fed:
-            return
-        digester, c, x = self._digester, self._digester.constants, self.state
-        digester.check_inputs(dict(zip(FEEDS, feeds, strict=True)))
-        lignin, moisture, chips, white, black, wash = self._fed = feeds
-        filling, mixed = digester.pore_filling(moisture), (white * self._white + black * self._black) / (white + black)
-        capacity = c.chip_density * c.wood_heat_capacity + c.liquor_heat_capacity * digester.pore_filling(0)
-        groups = [lignin] * 2 + [100 - lignin] * 3
-        x[: eq.ENTRAPPED, 0] = c.chip_density / 100 * np.multiply(digester.wood.shares, groups)
-        x[eq.ENTRAPPED : eq.HEAT, 0], x[eq.HEAT, 0] = filling * mixed, capacity * c.feed_temperature
-        x[eq.FREE : eq.LIQUOR_TEMPERATURE, 0], x[eq.LIQUOR_TEMPERATURE, 0] = mixed, c.feed_temperature
-        x[eq.FREE + eq.ALKALI, -1], x[eq.LIQUOR_TEMPERATURE, -1] = c.wash_alkali, c.wash_temperature
-        self._flows = np.array([chips, white + black - filling * chips, wash], float)
-
-    def advance(self, minutes: float) -> None:
-        if not eq.advance(self.tables, self.state, self._flows, self._heaters, self._work, minutes, _FASTEST):
-            raise ParameterError(
-                "plant",
-                f"a cell's contents are renewed or used up over {_FASTEST:g} times a minute, which is too fast "
-                "to simulate. Check the flows, the cells' sizes and the kinetics",
-            )
-
-    def liquor_flows(self) -> tuple[Floats, float]:
-        """(downward across each cell's ends, out through the extraction screen)."""
-        eq.derivative(self.tables, self.state, self._flows, self._heaters, self._work, np.zeros_like(self.state))
-        flow, cell = self._work[eq.FLOW, :-1].copy(), self.tables.extraction_cell
-        return flow, float(flow[cell - 1] - flow[cell] + self._work[eq.GAINED, cell])
-
-
-def _tables(digester: Digester, feed_solids: Floats) -> eq.Tables:
-    c, wood, chips = digester.constants, digester.wood, digester.volumes * digester.chip_fractions
-    activations_k = np.append(np.array([*wood.e1, *wood.e2]) / eq.GAS_CONSTANT, c.diffusion_temperature)
-    factors = np.append(c.rate_multiplier * np.array([*wood.a1, *wood.a2]), c.diffusion)
-    alkali = np.array([c.alkali_per_lignin - c.sulfide_per_lignin / 2, c.alkali_per_carbohydrate])
-    sulfide = np.array([c.sulfide_per_lignin / 2, 0])
-    return eq.Tables(
-        np.pad(1 / chips, 1),
-        np.pad(1 / (digester.volumes - chips), 1),
-        factors * np.exp(-activations_k / eq.REFERENCE_K),
-        activations_k,
-        feed_solids * wood.unreactive,
-        np.vstack([-alkali, alkali, -sulfide, sulfide, np.eye(2)]),
-        np.array([(heater.from_cell, heater.to_cell) for heater in digester.heaters], np.int64).reshape(-1, 2),
-        np.array([heater.flow for heater in digester.heaters], float),
-        digester.extraction_cell,
-        float(c.wall_density),
-        float(c.chip_density * c.wood_heat_capacity),
-        float(c.liquor_heat_capacity),
-        float(c.heat_transfer),
-        float(c.reaction_heat),
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _steady_state(digester: Digester, nominal: tuple[float, ...]) -> Floats:
-    """Found by running the digester, from a vessel that is full of fresh chips."""
-    inputs = dict(zip(digester.inputs, nominal, strict=True))
-    digester.check_inputs(inputs)
-    if residence_min(digester, 1.0) > _LONGEST_RESIDENCE_MIN * inputs["chip_flow"]:
-        raise ParameterError("chip_flow", f"is so low that chips stay over {_LONGEST_RESIDENCE_MIN / 60:g} h")
-    cells = _Cells(digester, nominal)
-    x = cells.state
-    x[:, 1:-1] = x[:, :1]
-    for _ in range(_MOST_RESIDENCES):
-        before = x.copy()
-        cells.advance(residence_min(digester, inputs["chip_flow"]))
-        if np.all(np.abs(x - before).max(axis=1) <= _STEADY * (1 + np.abs(x).max(axis=1))):
-            break
-    else:
-        raise ParameterError("plant", f"it reaches no steady state in {_MOST_RESIDENCES} residence times")
-    _check_flows(digester, *cells.liquor_flows())
-    return x
-
-
-def _check_flows(digester: Digester, flow: Floats, extracted: float) -> None:
-    """Heaters may turn the liquor round between their own two cells. Anywhere else it must reach the screen."""
-    through, screen = flow.copy(), digester.extraction_cell
-    for heater in digester.heaters:
-        through[heater.to_cell : heater.from_cell] -= heater.flow
-        through[heater.from_cell : heater.to_cell] += heater.flow
-    for name, onward in (("white_liquor", through[:screen]), ("wash_liquor", -through[screen:])):
-        if min(onward.min(), extracted) < 0:
-            raise ParameterError(
-                name, "is too low: the chips' new pores take it all up, and its flow to the extraction turns negative"
-            )
+    def _chip_temperature(self, columns: Floats) -> Floats:
+        vessel = self._cells.vessel
+        heat_capacity = vessel.wood_heat_capacity + vessel.liquor_heat_capacity * self._porosity(columns)
+        return np.asarray(columns[HEAT] / heat_capacity)
