@@ -1,11 +1,19 @@
-"""A wood chip that dries in hot air, after Berner, Scherer and Mönnigmann.
+"""A wood chip that dries in hot air.
 
-parameters     the chip's constants, and what they may be
-grid           10 × 20 × 5 finite volumes, whole or folded by symmetry
-equations      the material laws and the balances
-truth          the plant: those balances, integrated
-reduced        the paper's POD-Galerkin model, and its continuous-discrete Kalman filter
-observability  the paper's empirical Gramian
-study          the paper's experiments, on this chip
-cubature       the smaller model that the firmware is given
+Units are SI. Temperatures are in kelvin, and moisture is in kg of water per kg of dry wood. A state vector has every
+node's moisture, then every node's temperature. "The paper" is the one by Berner, Scherer and Mönnigmann that
+docs/plants/dryer.md cites, and equation numbers are its own.
+
+    parameters      The chip's constants, and their physical limits
+    grid            10 × 20 × 5 finite volumes, whole or folded by symmetry
+    equations       The material properties, and the balances of water and heat
+    integrator      The integration of those balances over time
+    simulation      The simulated plant that the rig steps, and its outputs
+    reduced         The paper's reduced model, by proper orthogonal decomposition (POD) and Galerkin projection
+    kalman          The paper's extended Kalman filter on that model
+    observability   The paper's empirical observability Gramian
+    study           The paper's experiments, repeated on this chip
+    cubature        The smaller model that the firmware's estimator is designed from
+
+Of this project, it may import only `plant_sim.plant`.
 """

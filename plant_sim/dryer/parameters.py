@@ -1,4 +1,4 @@
-"""The chip's constants, in SI units. Moisture is kilograms of water to one of dry wood."""
+"""The chip's constants, and their physical limits."""
 
 from __future__ import annotations
 
@@ -10,52 +10,71 @@ from numpy.typing import NDArray
 
 from plant_sim.plant import ParameterError
 
-COLDEST_K, HOTTEST_K = 233.15, 573.15
-"""Beyond these the saturation formula means nothing, or the wood chars."""
+# Below −40 °C, the formula for the saturation pressure over water is not valid.
+COLDEST_K = 233.15
+# Above 300 °C, wood chars.
+HOTTEST_K = 573.15
+# A wet chip cannot start hotter than its water boils.
+_BOILING_K = 373.15
 
 
-def _within(default: float, low: float, high: float) -> Any:
+def _limited(default: float, *, low: float, high: float) -> Any:
+    """Declare a parameter with its default value and the limits within which it makes physical sense."""
     return field(default=default, metadata={"limits": (low, high)})
 
 
 @dataclass(frozen=True)
 class Parameters:
-    length: float = _within(0.010, 1e-3, 1.0)
-    """Along the fibre."""
-    width: float = _within(0.020, 1e-3, 1.0)
-    thickness: float = _within(0.005, 5e-4, 1.0)
-    dry_density: float = _within(500.0, 20.0, 5000.0)
-    wood_heat_capacity: float = _within(1400.0, 100.0, 1e4)
-    water_heat_capacity: float = _within(4180.0, 0.0, 1e4)
-    conductivity: float = _within(0.1157, 1e-3, 10.0)
-    """Of dry wood, across the fibre."""
-    conductivity_slope: float = _within(0.2032, 0.0, 10.0)
-    conductivity_ratio: float = _within(1.8, 0.01, 100.0)
-    """Along the fibre, to across it."""
-    diffusivity: float = _within(2.5e-9, 0.0, 1e-6)
-    """At 20 °C, across the fibre."""
-    diffusivity_exponent: float = _within(1.75, 0.0, 10.0)
-    diffusivity_ratio: float = _within(13.0, 0.01, 100.0)
-    fibre_saturation: float = _within(0.29, 0.02, 1.0)
-    isotherm_exponent: float = _within(0.006453, 1 / COLDEST_K, 0.05)
-    """For each kelvin. With an exponent below 1 the isotherm's slope would have no bound."""
-    heat_transfer: float = _within(45.0, 0.0, 5000.0)
-    mass_transfer: float = _within(0.045, 0.0, 5.0)
-    latent_heat: float = _within(2.26e6, 0.0, 1e7)
-    air_humidity: float = _within(0.007, 0.0, 0.6)
-    """Vapour in the air, kg/m³."""
-    initial_moisture: float = _within(0.8, 0.0, 3.0)
-    initial_temperature: float = _within(298.15, COLDEST_K, 373.15)
-    visible_cells: int = _within(51, 1, 100)
-    """How many of the 100 cells of an end-grain face the sensor sees."""
+    """A chip and the air around it. A value outside its limits raises `ParameterError`.
+
+    The symbols are those of `equations`.
+    """
+
+    # The chip's size, in m. The fibre runs along the length.
+    length: float = _limited(0.010, low=1e-3, high=1.0)
+    width: float = _limited(0.020, low=1e-3, high=1.0)
+    thickness: float = _limited(0.005, low=5e-4, high=1.0)
+
+    # Heat storage: s = ρd (cd + cw x).
+    dry_density: float = _limited(500.0, low=20.0, high=5000.0)  # ρd, kg/m³
+    wood_heat_capacity: float = _limited(1400.0, low=100.0, high=1e4)  # cd, J/(kg·K)
+    water_heat_capacity: float = _limited(4180.0, low=0.0, high=1e4)  # cw, J/(kg·K)
+
+    # Conduction across the fibre: λ = λ0 + λ1 x.
+    conductivity: float = _limited(0.1157, low=1e-3, high=10.0)  # λ0, W/(m·K)
+    conductivity_slope: float = _limited(0.2032, low=0.0, high=10.0)  # λ1, W/(m·K)
+    conductivity_ratio: float = _limited(1.8, low=0.01, high=100.0)  # λ along the fibre, over λ across it
+
+    # Diffusion across the fibre: δ = δ0 (T / 293.15 K)^p.
+    diffusivity: float = _limited(2.5e-9, low=0.0, high=1e-6)  # δ0, m²/s
+    diffusivity_exponent: float = _limited(1.75, low=0.0, high=10.0)  # p
+    diffusivity_ratio: float = _limited(13.0, low=0.01, high=100.0)  # δ along the fibre, over δ across it
+
+    # The sorption isotherm: φ = 1 − (1 − x / xf)^(n T). With n T below 1, its slope at xf would be infinite.
+    fibre_saturation: float = _limited(0.29, low=0.02, high=1.0)  # xf, kg/kg
+    isotherm_exponent: float = _limited(0.006453, low=1 / COLDEST_K, high=0.05)  # n, per K
+
+    # Exchange with the air.
+    heat_transfer: float = _limited(45.0, low=0.0, high=5000.0)  # α, W/(m²·K)
+    mass_transfer: float = _limited(0.045, low=0.0, high=5.0)  # β, m/s
+    latent_heat: float = _limited(2.26e6, low=0.0, high=1e7)  # Δh, J/kg
+    air_humidity: float = _limited(0.007, low=0.0, high=0.6)  # ρ∞, kg of vapour per m³ of air
+
+    # The initial state, which is uniform.
+    initial_moisture: float = _limited(0.8, low=0.0, high=3.0)  # kg/kg
+    initial_temperature: float = _limited(298.15, low=COLDEST_K, high=_BOILING_K)  # K
+
+    # How many of the 100 cells of an end-grain face the temperature sensor sees.
+    visible_cells: int = _limited(51, low=1, high=100)
 
     def __post_init__(self) -> None:
-        for entry in fields(self):
-            value, (low, high) = getattr(self, entry.name), entry.metadata["limits"]
+        for parameter in fields(self):
+            value = getattr(self, parameter.name)
+            low, high = parameter.metadata["limits"]
             if not low <= value <= high:
                 cause = f"{value:g} makes no physical sense. Give {low:g} to {high:g}, in SI units"
-                raise ParameterError(entry.name, cause)
+                raise ParameterError(parameter.name, cause)
 
     def packed(self) -> NDArray[np.void]:
-        """As one record with the same attributes, which compiled code can take."""
-        return np.array([astuple(self)], [(entry.name, float) for entry in fields(self)])
+        """Convert to an array of one record with the same attributes, which compiled code can take."""
+        return np.array([astuple(self)], [(parameter.name, float) for parameter in fields(self)])

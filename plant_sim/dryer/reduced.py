@@ -1,7 +1,7 @@
-"""The paper's reduced model (section 4.1) and its filter (appendix B), in floating point.
+"""The paper's reduced model (section 4.1): proper orthogonal decomposition (POD), then Galerkin projection.
 
-Modes have unit length over the 1,000 cells. That is the paper's inner product with ΔV = 1 mm³, the
-only scale at which its Q = I and P0 make sense.
+The model's state c holds the coefficient of each mode, the moisture's first. Modes have unit length over the 1,000
+cells. That is the paper's inner product with ΔV = 1 mm³, the only scale at which its filter's Q = I and P0 make sense.
 """
 
 from __future__ import annotations
@@ -10,103 +10,112 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.linalg import block_diag, expm
+from scipy.linalg import block_diag
 
 from plant_sim.dryer.equations import rates_of_each
-from plant_sim.dryer.grid import Floats, Grid
+from plant_sim.dryer.grid import Floats, Grid, split_fields
 from plant_sim.dryer.parameters import Parameters
 
-_NUDGE = 1e-5
-_COVARIANCE_STEP_S = 1.0
-
-
-def principal_modes(snapshots: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """(modes, singular values) of a row a snapshot. Modes are columns, orthonormal under the weights."""
-    _, values, rows = np.linalg.svd(snapshots * np.sqrt(weights), full_matrices=False)
-    modes = rows.T / np.sqrt(weights)[:, None]
-    # A mode's sign is LAPACK's whim. Fixing it keeps generated code the same from one computer to the next.
-    return modes * np.sign(modes[np.abs(modes).argmax(axis=0), np.arange(len(values))]), values
+# The step in each coefficient for the Jacobian's central differences. It is about the cube root of the round-off.
+_DIFFERENCE_STEP = 1e-5
+# The integrator's relative and absolute tolerance, far below the error that the reduction itself makes.
+_INTEGRATION_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """state ≈ mean + modes @ c, equation (26). Methods take one `c`, or a row each."""
+    """The model state ≈ mean + modes @ c: equation (26).
+
+    Attributes:
+        chip: The chip's constants.
+        grid: Its finite volumes.
+        mean: The state's mean over the snapshots.
+        modes: A column for each mode.
+        projection: The modes, weighted so that a product with them is the inner product over the cells.
+        energy: The fraction of the squared singular values that the kept modes have: of moisture, then of temperature.
+    """
 
     chip: Parameters
     grid: Grid
     mean: Floats
     modes: Floats
     projection: Floats
-    """The inner products with the modes."""
     energy: tuple[float, float]
-    """What the kept moisture and temperature modes hold of the squared singular values."""
 
     def expand(self, c: Floats) -> Floats:
+        """Convert coefficients to a state of the finite volumes, or each row of them to a row."""
         return self.mean + c @ self.modes.T
 
     def project(self, state: Floats) -> Floats:
+        """Find the coefficients that come nearest to a state of the finite volumes."""
         return (state - self.mean) @ self.projection
 
     def uniform(self, moisture: float, temperature: float) -> Floats:
-        return self.project(np.repeat([moisture, temperature], len(self.grid.volume)))
+        """Find the coefficients that come nearest to a uniform chip."""
+        return self.project(np.repeat([moisture, temperature], self.grid.node_count))
 
     def rates(self, c: Floats, air: float) -> Floats:
-        """Galerkin's projection of the finite-volume balances, with their true nonlinear laws."""
+        """Compute dc/dt for `c`, or for each row of it, by projecting the nonlinear finite-volume balances."""
         changes = rates_of_each(self.chip.packed(), self.grid.arrays, air, np.atleast_2d(self.expand(c)))
         return np.asarray(changes @ self.projection).reshape(c.shape)
 
     def jacobian(self, c: Floats, air: float) -> Floats:
-        ahead, behind = np.split(self.rates(c + _NUDGE * np.vstack([np.eye(len(c)), -np.eye(len(c))]), air), 2)
-        return np.asarray((ahead - behind).T / (2 * _NUDGE))
+        """Differentiate `rates` with respect to `c`, by central differences."""
+        identity = np.eye(len(c))
+        perturbed = c + _DIFFERENCE_STEP * np.vstack([identity, -identity])
+        forward, backward = np.split(self.rates(perturbed, air), 2)
+        return np.asarray((forward - backward).T / (2 * _DIFFERENCE_STEP))
 
     def simulate(self, start: Floats, air: float, times_s: Floats) -> Floats:
-        """`c` at each time, in steady air."""
-        span = (times_s[0], times_s[-1])
-        run = solve_ivp(lambda _, c: self.rates(c, air), span, start, "LSODA", times_s, rtol=1e-6, atol=1e-6)
+        """Integrate from `start` in air of constant temperature, and return a row of coefficients for each time."""
+        run = solve_ivp(
+            lambda _, c: self.rates(c, air),
+            t_span=(times_s[0], times_s[-1]),
+            y0=start,
+            method="LSODA",
+            t_eval=times_s,
+            rtol=_INTEGRATION_TOLERANCE,
+            atol=_INTEGRATION_TOLERANCE,
+        )
         if not run.success:
             raise np.linalg.LinAlgError(f"the reduced model cannot be integrated: {run.message}")
         return np.asarray(run.y.T)
 
 
-def reduce(chip: Parameters, grid: Grid, snapshots: Floats, modes_a_field: int) -> ReducedModel:
-    """Proper orthogonal decomposition of the moisture and of the temperature, each about its mean over time."""
-    mean, cells = snapshots.mean(axis=0), grid.volume * grid.node.size
-    fields = [principal_modes(field, cells) for field in np.hsplit(snapshots - mean, 2)]
-    modes = block_diag(*(vectors[:, :modes_a_field] for vectors, _ in fields))
-    water, heat = (float(np.sum(values[:modes_a_field] ** 2) / np.sum(values**2)) for _, values in fields)
-    return ReducedModel(chip, grid, mean, modes, modes * np.tile(cells, 2)[:, None], (water, heat))
+def reduce(chip: Parameters, grid: Grid, snapshots: Floats, modes_per_field: int) -> ReducedModel:
+    """Make a reduced model from snapshots of the state, a row each. Each field gets modes of its own."""
+    mean = snapshots.mean(axis=0)
+    cells_per_node = grid.volume * grid.node.size
+    moisture, temperature = split_fields(snapshots - mean)
+    moisture_modes, moisture_values = principal_modes(moisture, cells_per_node)
+    temperature_modes, temperature_values = principal_modes(temperature, cells_per_node)
+    modes = block_diag(moisture_modes[:, :modes_per_field], temperature_modes[:, :modes_per_field])
 
+    def kept_energy(singular_values: Floats) -> float:
+        return float(np.sum(singular_values[:modes_per_field] ** 2) / np.sum(singular_values**2))
 
-def errors(grid: Grid, true: Floats, estimated: Floats) -> tuple[float, float, float]:
-    """(ε_T, ε_x, ε_X) of two histories of the state: rms error over the truth's span, equation (52)."""
-    (moisture, temperature), (water, heat) = np.hsplit(true, 2), np.hsplit(estimated - true, 2)
-    return (
-        float(np.sqrt(np.mean(heat**2 @ grid.volume)) / np.ptp(temperature)),
-        float(np.sqrt(np.mean(water**2 @ grid.volume)) / np.ptp(moisture)),
-        float(np.sqrt(np.mean((water @ grid.volume) ** 2)) / np.ptp(moisture @ grid.volume)),
+    return ReducedModel(
+        chip=chip,
+        grid=grid,
+        mean=mean,
+        modes=modes,
+        projection=modes * np.tile(cells_per_node, 2)[:, None],
+        energy=(kept_energy(moisture_values), kept_energy(temperature_values)),
     )
 
 
-def kalman_estimates(
-    model: ReducedModel, readings: Floats, air: float, sample_time_s: float, first_guess: float, first_variance: float
-) -> Floats:
-    """The continuous-discrete extended Kalman filter, with Q = I and R = 1. Gives `c` at each reading.
+def principal_modes(snapshots: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Find the POD modes of one field.
 
-    Between readings Ṗ = F P + P Fᵀ + Q is solved a second at a time, with F taken at the middle of each.
+    Args:
+        snapshots: A row for each snapshot, and a column for each node.
+        weights: Each node's weight in the inner product.
+
+    Returns:
+        The modes as orthonormal columns, the strongest first, and their singular values.
     """
-    sensor = np.concatenate([np.zeros_like(model.grid.sensor), model.grid.sensor])
-    H, c = sensor @ model.modes, model.uniform(first_guess, readings[0])
-    n, pieces = len(c), int(np.ceil(sample_time_s / _COVARIANCE_STEP_S))
-    P, estimates = first_variance * np.eye(n), [c]
-    for reading in readings[1:]:
-        path = model.simulate(c, air, np.linspace(0, sample_time_s, 2 * pieces + 1))
-        for middle in path[1::2]:
-            F = model.jacobian(middle, air)
-            # Van Loan's block exponential holds the transition matrix and the integral of the noise.
-            block = expm(np.block([[-F, np.eye(n)], [np.zeros((n, n)), F.T]]) * sample_time_s / pieces)
-            P = block[n:, n:].T @ (P @ block[n:, n:] + block[:n, n:])
-        K = P @ H / (H @ P @ H + 1.0)
-        c = path[-1] + K * (reading - sensor @ model.expand(path[-1]))
-        P = P - np.outer(K, H @ P)
-        estimates.append(c)
-    return np.array(estimates)
+    _, singular_values, right_vectors = np.linalg.svd(snapshots * np.sqrt(weights), full_matrices=False)
+    modes = right_vectors.T / np.sqrt(weights)[:, None]
+    # A mode's sign is arbitrary. Making its largest entry positive keeps generated code the same on every computer.
+    largest_entries = modes[np.abs(modes).argmax(axis=0), np.arange(len(singular_values))]
+    return modes * np.sign(largest_entries), singular_values

@@ -1,42 +1,62 @@
-"""The truth: the finite-volume chip, integrated by a Runge-Kutta-Chebyshev method with error control.
-
-The method (Sommeijer, Shampine and Verwer's, of second order) is explicit, and stays stable on
-diffusion by adding stages: s of them reach 0.65 s² along the negative axis.
-"""
+"""The simulated plant: a finite-volume chip that the rig steps, and the outputs that are read from its state."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
-import numba
 import numpy as np
 
-from plant_sim.dryer.equations import rates
 from plant_sim.dryer.grid import SHAPE, Floats, Grid, Integers, make_grid
+from plant_sim.dryer.integrator import GAVE_UP, KELVIN_A_MOISTURE, advance
 from plant_sim.dryer.parameters import COLDEST_K, HOTTEST_K, Parameters
 from plant_sim.plant import ParameterError
 
-AIR, SURFACE, MOISTURE = "air", "surface", "moisture"
+__all__ = [
+    "AIR",
+    "KELVIN_A_MOISTURE",
+    "MOISTURE",
+    "SECTION",
+    "SECTION_SHAPE",
+    "SURFACE",
+    "TOLERANCE_K",
+    "Chip",
+    "history",
+    "section_nodes",
+]
+
+# The input: the air's temperature, in K.
+AIR = "air"
+
+# The first output: the mean temperature of the cells that the sensor sees, in K.
+SURFACE = "surface"
+# The second output: the whole chip's moisture, in kg/kg.
+MOISTURE = "moisture"
+# The other outputs: the moisture in a quarter of the cross-section at mid-width, i cells in from the end grain and k
+# down from the top. The other quarters mirror it.
 SECTION_SHAPE = (SHAPE[0] // 2, (SHAPE[2] + 1) // 2)
 SECTION = tuple(f"cell_{i}_{k}" for i, k in np.ndindex(SECTION_SHAPE))
-"""Moisture in a quarter of the cut at mid-width: i cells in from the end grain, k down from the top."""
 
+# The error that one step of the integrator may make: a hundredth of the built-in sensor's noise.
 TOLERANCE_K = 0.002
-KELVIN_A_MOISTURE = 100.0
-"""An error of 1 kg/kg in a step counts as this many kelvin."""
-_MOST_STAGES = 200
-_MOST_EVALUATIONS, _MORE_A_SECOND = 10_000, 100
-"""The work allowed in one sample. The usual chip takes about ten evaluations."""
+
+# The integrator's first step. It is short because a cold chip meets hot air, and error control soon lengthens it.
+_FIRST_STEP_S = 0.1
 
 
 def section_nodes(grid: Grid) -> Integers:
-    return grid.node[: SECTION_SHAPE[0], SHAPE[1] // 2, : SECTION_SHAPE[1]].ravel()
+    """List the node of each of the outputs in `SECTION`."""
+    along_fibre, through_thickness = SECTION_SHAPE
+    mid_width = SHAPE[1] // 2
+    return grid.node[:along_fibre, mid_width, :through_thickness].ravel()
 
 
 class Chip:
-    """A `Plant`. `state` is every node's moisture, then every node's temperature."""
+    """A drying chip as a `Plant`. It starts with uniform moisture and temperature.
+
+    Attributes:
+        grid: The finite volumes.
+        state: Every node's moisture, then every node's temperature.
+    """
 
     inputs = (AIR,)
     outputs = (SURFACE, MOISTURE, *SECTION)
@@ -44,82 +64,79 @@ class Chip:
     def __init__(
         self, chip: Parameters, sample_time_s: float, grid: Grid | None = None, tolerance_k: float = TOLERANCE_K
     ) -> None:
-        self.grid = grid = grid or make_grid(chip)
-        self.state = np.repeat([float(chip.initial_moisture), chip.initial_temperature], len(grid.volume))
-        self._constants = chip.packed(), grid.arrays
-        self._sample_time_s, self._tolerance_k, self._step_s = float(sample_time_s), tolerance_k, 0.1
-        self._reading = np.zeros((len(self.outputs), len(self.state)))
-        self._reading[0, len(grid.volume) :], self._reading[1, : len(grid.volume)] = grid.sensor, grid.volume
-        self._reading[2 + np.arange(len(SECTION)), section_nodes(grid)] = 1.0
+        """Put a fresh chip in the dryer.
+
+        Args:
+            chip: Its constants and its initial state.
+            sample_time_s: How far each `step` advances.
+            grid: Its finite volumes. By default they are folded by symmetry.
+            tolerance_k: The error that one step of the integrator may make.
+        """
+        self.grid = grid or make_grid(chip)
+        self.state = np.repeat([float(chip.initial_moisture), chip.initial_temperature], self.grid.node_count)
+        self._packed_chip = chip.packed()
+        self._grid_arrays = self.grid.arrays
+        self._output_matrix = _output_matrix(self.grid)
+        self._sample_time_s = float(sample_time_s)
+        self._tolerance_k = tolerance_k
+        self._step_s = _FIRST_STEP_S
 
     def read(self) -> Sequence[float]:
-        values: list[float] = (self._reading @ self.state).tolist()
+        """Return the true value of each of `outputs`."""
+        values: list[float] = (self._output_matrix @ self.state).tolist()
         return values
 
     def step(self, inputs: Sequence[float]) -> None:
+        """Advance by one sample.
+
+        Args:
+            inputs: The air's temperature in K, constant over the sample.
+
+        Raises:
+            ParameterError: The air is too hot or too cold, or the chip changes too fast to simulate.
+        """
         air = float(inputs[0])
         if not COLDEST_K <= air <= HOTTEST_K:
             cause = f"air at {air:g} K is beyond the dryer's {COLDEST_K:g} to {HOTTEST_K:g} K. Check the scenario"
             raise ParameterError("plant", cause)
-        self._step_s = _advance(*self._constants, air, self.state, self._sample_time_s, self._step_s, self._tolerance_k)
-        if not self._step_s:
+        self._step_s = advance(
+            self._packed_chip,
+            self._grid_arrays,
+            air,
+            self.state,
+            duration_s=self._sample_time_s,
+            step_s=self._step_s,
+            tolerance_k=self._tolerance_k,
+        )
+        if self._step_s == GAVE_UP:
             raise ParameterError("plant", "this chip changes too fast to simulate. Check its size and coefficients")
 
 
 def history(chip: Parameters, air: Floats, sample_time_s: float, grid: Grid | None = None) -> Floats:
-    """The state at each sample, before that sample's air acts."""
+    """Simulate a fresh chip, and record its whole state.
+
+    Args:
+        chip: Its constants and its initial state.
+        air: The air's temperature over each sample, in K.
+        sample_time_s: The length of a sample.
+        grid: Its finite volumes. By default they are folded by symmetry.
+
+    Returns:
+        A row for each sample: the state before that sample's air acts.
+    """
     plant = Chip(chip, sample_time_s, grid)
     states = np.empty((len(air), len(plant.state)))
-    for state, temperature in zip(states, air, strict=True):
-        state[:] = plant.state
+    for sample, temperature in enumerate(air):
+        states[sample] = plant.state
         plant.step([temperature])
     return states
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _advance(
-    packed: Any, arrays: Any, air: float, state: Floats, span_s: float, step_s: float, tolerance_k: float
-) -> float:
-    """Move `state` on by `span_s`. Gives the step to try next, or zero if the work has no end in sight."""
-    size = len(state)
-    slope, change, last, before = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    fastest, left_s, evaluations = rates(packed, arrays, air, state, slope), span_s, 0
-    while left_s > 0:
-        if evaluations > _MOST_EVALUATIONS + _MORE_A_SECOND * span_s or not fastest < math.inf:
-            return 0.0
-        step_s = min(step_s, 0.6 * _MOST_STAGES**2 / fastest)
-        h = left_s / np.ceil(left_s / step_s)
-        stages = 1 + int(math.sqrt(1.0 + 1.54 * h * fastest))
-        evaluations += stages
-
-        # The Chebyshev polynomials at w0 follow from angle: T_j = cosh(j·angle).
-        w0 = 1.0 + 2.0 / (13.0 * stages**2)
-        angle, gap = math.acosh(w0), w0 * w0 - 1.0
-        w1 = gap / (stages * math.sqrt(gap) / math.tanh(stages * angle) - w0)
-        b_last = b_before = 0.25 / w0**2
-        value_last, value_before, slope_last, slope_before = w0, 1.0, 1.0, 0.0
-        for i in range(size):
-            before[i], last[i] = state[i], state[i] + h * b_last * w1 * slope[i]
-        for j in range(2, stages + 1):
-            value, derivative = 2 * w0 * value_last - value_before, 2 * w0 * slope_last - slope_before + 2 * value_last
-            b = (j * j * value - w0 * derivative) / (gap * derivative**2)
-            mu, nu, push = 2 * w0 * b / b_last, -b / b_before, 2 * h * w1 * b / b_last
-            lag = 1.0 - b_last * value_last
-            rates(packed, arrays, air, last, change)
-            for i in range(size):
-                moved = mu * (last[i] - state[i]) + nu * (before[i] - state[i]) + push * (change[i] - lag * slope[i])
-                before[i], last[i] = last[i], state[i] + moved
-            b_last, b_before = b, b_last
-            value_last, value_before, slope_last, slope_before = value, value_last, derivative, slope_last
-
-        fastest_after, squares = rates(packed, arrays, air, last, change), 0.0
-        for i in range(size):
-            miss = 0.8 * (state[i] - last[i]) + 0.4 * h * (slope[i] + change[i])
-            squares += (miss * (KELVIN_A_MOISTURE if 2 * i < size else 1.0)) ** 2
-        error = math.sqrt(squares / size) / tolerance_k
-        if error <= 1.0:
-            for i in range(size):
-                state[i], slope[i] = last[i], change[i]
-            fastest, left_s = fastest_after, left_s - h
-        step_s = h * (min(max(0.9 / (error + 1e-9) ** (1 / 3), 0.1), 5.0) if error < math.inf else 0.1)
-    return step_s
+def _output_matrix(grid: Grid) -> Floats:
+    """Build the matrix C for which `C @ state` gives `Chip.outputs`."""
+    zeros = np.zeros(grid.node_count)
+    surface = np.concatenate([zeros, grid.sensor])
+    moisture = np.concatenate([grid.volume, zeros])
+    section = np.zeros((len(SECTION), 2 * grid.node_count))
+    section[np.arange(len(SECTION)), section_nodes(grid)] = 1.0
+    return np.vstack([surface, moisture, section])

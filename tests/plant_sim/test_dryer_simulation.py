@@ -1,4 +1,7 @@
-"""The finite-volume chip, against reference values, its conservation laws and a second implementation."""
+"""The finite-volume chip, against reference values, its conservation laws and a second implementation.
+
+The second implementation takes its formulas and constants from the manual. As there, x is moisture and T temperature.
+"""
 
 from dataclasses import fields
 
@@ -10,114 +13,182 @@ from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.simulation import Chip, history
 from plant_sim.plant import ParameterError
 
-CELL = 1e-3
-FACES = sum(
-    np.isin(index, (0, n - 1)).astype(int) for index, n in zip(np.indices((10, 20, 5)), (10, 20, 5), strict=True)
+SHAPE = (10, 20, 5)
+FOLDED_NODES = 150
+CELL_M = 1e-3
+DRY_DENSITY = 500
+AIR_K = 373.15
+
+# How many of each cell's six faces are open to the air.
+OPEN_FACES = sum(
+    np.isin(index, (0, cells - 1)).astype(int) for index, cells in zip(np.indices(SHAPE), SHAPE, strict=True)
 )
 
 
-def fields_of(states, grid):
-    return tuple(field[..., grid.node] for field in np.split(states, 2, axis=-1))
+def fields_by_cell(states, grid):
+    """Unfold states into the moisture and the temperature of every cell."""
+    moisture, temperature = np.split(states, 2, axis=-1)
+    return moisture[..., grid.node], temperature[..., grid.node]
+
+
+def heat_capacity(x):
+    """Compute the heat capacity in J/(m³·K)."""
+    return DRY_DENSITY * (1400 + 4180 * x)
 
 
 def surface_fluxes(x, T, air):
-    """Water out and heat in, for each square metre, from the manual's table."""
-    t = T - 273.15
-    saturated = 611.21 * np.exp((18.678 - t / 234.5) * t / (257.14 + t)) / (461.5 * T)
-    water = 0.045 * ((1 - np.clip(1 - x / 0.29, 0, None) ** (0.006453 * T)) * saturated - 0.007)
-    return water, 45 * (air - T) - 2.26e6 * water
+    """Compute the water that leaves and the heat that enters, per m² and second."""
+    celsius = T - 273.15
+    saturated_vapour = 611.21 * np.exp((18.678 - celsius / 234.5) * celsius / (257.14 + celsius)) / (461.5 * T)
+    activity = 1 - np.clip(1 - x / 0.29, 0, None) ** (0.006453 * T)
+    water_out = 0.045 * (activity * saturated_vapour - 0.007)
+    heat_in = 45 * (air - T) - 2.26e6 * water_out
+    return water_out, heat_in
 
 
-def divergence(field, coefficient, along):
+def divergence(field, coefficient, fibre_ratio):
+    """Compute ∇·(coefficient ∇field), with no flow across the surface."""
     total = np.zeros_like(field)
-    for axis in range(3):
-        f, c, out = (np.moveaxis(array, axis, 0) for array in (field, coefficient, total))
-        flow = (along if axis == 0 else 1) * (c[1:] + c[:-1]) / 2 * (f[1:] - f[:-1]) / CELL**2
-        out[:-1] += flow
-        out[1:] -= flow
+    for axis, ratio in enumerate((fibre_ratio, 1, 1)):
+        values, coefficients, inflow = (np.moveaxis(array, axis, 0) for array in (field, coefficient, total))
+        at_faces = ratio * (coefficients[1:] + coefficients[:-1]) / 2
+        flow = at_faces * (values[1:] - values[:-1]) / CELL_M**2
+        inflow[:-1] += flow
+        inflow[1:] -= flow
     return total
 
 
+def euler_step(x, T, air, step_s):
+    """Advance all 1,000 cells by one explicit Euler step."""
+    water_out, heat_in = surface_fluxes(x, T, air)
+    diffusion = divergence(x, 2.5e-9 * (T / 293.15) ** 1.75, fibre_ratio=13)
+    conduction = divergence(T, 0.1157 + 0.2032 * x, fibre_ratio=1.8)
+    dx_dt = diffusion - OPEN_FACES * water_out / (DRY_DENSITY * CELL_M)
+    dT_dt = (conduction + OPEN_FACES * heat_in / CELL_M) / heat_capacity(x)
+    return x + step_s * dx_dt, T + step_s * dT_dt
+
+
 def test_total_moisture_matches_the_reference_values():
-    chip, grid = Parameters(), make_grid(Parameters())
-    moisture, _ = fields_of(history(chip, np.full(221, 373.15), 5.0), grid)
-    assert moisture[[20, 40, 80, 120, 220]].mean(axis=(1, 2, 3)) == pytest.approx(
-        [0.6282, 0.4479, 0.1841, 0.0553, 0.0026], abs=1e-4
-    )
+    reference_by_time_s = {100: 0.6282, 200: 0.4479, 400: 0.1841, 600: 0.0553, 1100: 0.0026}
+    chip = Parameters()
+
+    x, _ = fields_by_cell(history(chip, np.full(221, AIR_K), sample_time_s=5.0), make_grid(chip))
+
+    total_by_time_s = {time_s: x[time_s // 5].mean() for time_s in reference_by_time_s}
+    assert total_by_time_s == pytest.approx(reference_by_time_s, abs=1e-4)
 
 
 def test_every_cell_follows_explicit_euler_on_the_whole_chip():
-    x, T = np.full((10, 20, 5), 0.35), np.full((10, 20, 5), 298.15)
-    plant = Chip(Parameters(initial_moisture=0.35), 30.0)
+    plant = Chip(Parameters(initial_moisture=0.35), sample_time_s=30.0)
+    x = np.full(SHAPE, 0.35)
+    T = np.full(SHAPE, 298.15)
+
     for air in (393.15, 353.15):
         plant.step([air])
         for _ in range(1500):
-            water, heat = surface_fluxes(x, T, air)
-            drying = divergence(x, 2.5e-9 * (T / 293.15) ** 1.75, 13) - FACES * water / (500 * CELL)
-            warming = (divergence(T, 0.1157 + 0.2032 * x, 1.8) + FACES * heat / CELL) / (500 * (1400 + 4180 * x))
-            x, T = x + 0.02 * drying, T + 0.02 * warming
-    moisture, temperature = fields_of(plant.state, plant.grid)
+            x, T = euler_step(x, T, air, step_s=0.02)
+
+    moisture, temperature = fields_by_cell(plant.state, plant.grid)
     assert np.abs(moisture - x).max() < 1e-4
     assert np.abs(temperature - T).max() < 0.02
+
+    # The sensor sees ten columns of five cells on the end grain, and one cell of the next.
     visible = np.append(T[0, :10], T[0, 10, 0])
-    assert plant.read() == pytest.approx([visible.mean(), x.mean(), *x[:5, 10, :3].ravel()], rel=2e-4)
+    section = x[:5, 10, :3].ravel()
+    assert plant.read() == pytest.approx([visible.mean(), x.mean(), *section], rel=2e-4)
 
 
-def test_folding_changes_nothing():
-    chip, air = Parameters(), np.linspace(393.15, 353.15, 60)
-    whole, folded = make_grid(chip, folded=False), make_grid(chip)
-    assert (len(whole.volume), np.count_nonzero(whole.area), len(folded.volume)) == (1000, 568, 150)
-    (x, T), (x_folded, T_folded) = (fields_of(history(chip, air, 5.0, grid), grid) for grid in (whole, folded))
+def test_folding_leaves_150_nodes_of_1000():
+    whole = make_grid(Parameters(), folded=False)
+
+    assert whole.node_count == 1000
+    assert np.count_nonzero(whole.area) == 568
+    assert make_grid(Parameters()).node_count == FOLDED_NODES
+
+
+def test_folding_changes_no_cell():
+    chip = Parameters()
+    air = np.linspace(393.15, 353.15, 60)
+    whole = make_grid(chip, folded=False)
+    folded = make_grid(chip)
+
+    x, T = fields_by_cell(history(chip, air, 5.0, whole), whole)
+    x_folded, T_folded = fields_by_cell(history(chip, air, 5.0, folded), folded)
+
     assert np.abs(x - x_folded).max() < 1e-4
     assert np.abs(T - T_folded).max() < 0.02
 
 
 def test_water_and_heat_change_only_by_what_crosses_the_surface():
-    chip, step_s = Parameters(), 0.25
-    x, T = fields_of(history(chip, np.full(2001, 373.15), step_s), make_grid(chip))
-    water, heat = ((FACES * flux).sum(axis=(1, 2, 3)) * CELL**2 for flux in surface_fluxes(x, T, 373.15))
-    assert 500 * (x[0] - x[-1]).sum() * CELL**3 == pytest.approx(np.trapezoid(water, dx=step_s), rel=1e-5)
-    stored = (500 * (1400 + 4180 * (x[1:] + x[:-1]) / 2) * np.diff(T, axis=0)).sum() * CELL**3
-    assert stored == pytest.approx(np.trapezoid(heat, dx=step_s), rel=1e-3)
+    chip = Parameters()
+    step_s = 0.25
+    x, T = fields_by_cell(history(chip, np.full(2001, AIR_K), step_s), make_grid(chip))
+
+    def over_surface_and_time(flux):
+        return np.trapezoid((OPEN_FACES * flux).sum(axis=(1, 2, 3)) * CELL_M**2, dx=step_s)
+
+    water_out, heat_in = surface_fluxes(x, T, AIR_K)
+    water_lost_kg = DRY_DENSITY * (x[0] - x[-1]).sum() * CELL_M**3
+    heat_stored_j = (heat_capacity((x[1:] + x[:-1]) / 2) * np.diff(T, axis=0)).sum() * CELL_M**3
+    assert water_lost_kg == pytest.approx(over_surface_and_time(water_out), rel=1e-5)
+    assert heat_stored_j == pytest.approx(over_surface_and_time(heat_in), rel=1e-3)
 
 
 def test_a_sealed_chip_evens_out_and_keeps_its_water():
-    plant = Chip(Parameters(mass_transfer=0.0), 20_000.0)
-    plant.state[:150] = np.random.default_rng(0).uniform(0.1, 1.0, 150)
-    water = plant.read()[1]
+    plant = Chip(Parameters(mass_transfer=0.0), sample_time_s=20_000.0)
+    plant.state[:FOLDED_NODES] = np.random.default_rng(0).uniform(0.1, 1.0, FOLDED_NODES)
+    _, moisture_before, *_ = plant.read()
+
     plant.step([350.0])
-    assert plant.read()[1] == pytest.approx(water, abs=1e-12)
-    assert plant.state == pytest.approx(np.repeat([water, 350.0], 150), rel=1e-4)
+
+    _, moisture_after, *_ = plant.read()
+    assert moisture_after == pytest.approx(moisture_before, abs=1e-12)
+    assert plant.state == pytest.approx(np.repeat([moisture_before, 350.0], FOLDED_NODES), rel=1e-4)
 
 
 def test_a_stiff_chip_still_reaches_its_equilibrium_moisture():
-    plant = Chip(Parameters(heat_transfer=4500.0, mass_transfer=4.5), 3000.0)
-    plant.step([373.15])
-    surface, moisture = plant.read()[:2]
-    assert surface == pytest.approx(373.15, abs=0.01)
-    assert moisture == pytest.approx(0.29 * (1 - (1 - 0.007 / 0.5883) ** (1 / (0.006453 * 373.15))), rel=0.01)
+    plant = Chip(Parameters(heat_transfer=4500.0, mass_transfer=4.5), sample_time_s=3000.0)
+
+    plant.step([AIR_K])
+
+    surface, moisture, *_ = plant.read()
+    # Saturated air at 100 °C has 0.5883 kg/m³ of vapour.
+    relative_humidity = 0.007 / 0.5883
+    equilibrium_moisture = 0.29 * (1 - (1 - relative_humidity) ** (1 / (0.006453 * AIR_K)))
+    assert surface == pytest.approx(AIR_K, abs=0.01)
+    assert moisture == pytest.approx(equilibrium_moisture, rel=0.01)
 
 
-@pytest.mark.parametrize("name", [entry.name for entry in fields(Parameters)])
-def test_each_parameter_acts_and_is_checked(name):
-    def reading(**changed):
-        plant = Chip(Parameters(**changed), 200.0)
-        plant.step([373.15])
+each_parameter = pytest.mark.parametrize("name", [parameter.name for parameter in fields(Parameters)])
+
+
+@each_parameter
+def test_each_parameter_changes_the_outputs(name):
+    def outputs(chip):
+        plant = Chip(chip, sample_time_s=200.0)
+        plant.step([AIR_K])
         return np.array(plant.read())
 
     default = getattr(Parameters, name)
-    assert np.abs(reading(**{name: type(default)(0.9 * default)}) - reading()).max() > 1e-4
+    lowered = Parameters(**{name: type(default)(0.9 * default)})
+
+    assert np.abs(outputs(lowered) - outputs(Parameters())).max() > 1e-4
+
+
+@each_parameter
+def test_an_unphysical_parameter_is_refused_by_name(name):
     for value in (-1, 1e9, float("nan")):
         with pytest.raises(ParameterError, match=f"^{name}: "):
             Parameters(**{name: value})
 
 
-def test_air_that_makes_no_sense_is_refused():
+def test_air_outside_the_dryers_range_is_refused():
     with pytest.raises(ParameterError, match="air at 100 K"):
-        Chip(Parameters(), 5.0).step([100.0])
+        Chip(Parameters(), sample_time_s=5.0).step([100.0])
 
 
-def test_a_chip_too_stiff_to_follow_is_refused_at_once():
+def test_a_chip_too_stiff_to_simulate_is_refused_at_once():
     speck = Parameters(length=1e-3, thickness=5e-4, dry_density=20.0, conductivity=10.0, initial_moisture=0.0)
+
     with pytest.raises(ParameterError, match="too fast"):
-        Chip(speck, 5.0).step([373.15])
+        Chip(speck, sample_time_s=5.0).step([AIR_K])
