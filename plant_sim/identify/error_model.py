@@ -12,131 +12,204 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
-from plant_sim.identify import DataError
-from plant_sim.identify.noise import CONFIDENCE, spectrum_degrees, whitened, whitening_filter
+from plant_sim.identify import TINY, DataError
+from plant_sim.identify.noise import CONFIDENCE, spectrum_degrees
 from plant_sim.identify.output_error import Array, free_responses
+from plant_sim.identify.regression import generalised_least_squares
 from plant_sim.linear import LinearModel
 
-_MOST_PIECES, _FEWEST_PIECES = 60, 4
-_MOST_SAMPLES = 200_000
-_PASSES, _DECAYS = 5, 5
-_ALLOWANCE = 1.1
-"""The theory leaves out the pieces' bias and the choice of the noise's order. Alone, it covers 98.5% in trials."""
+# Each input's Δ has at most this many pieces. More would widen the band and add little detail.
+_MAX_PIECES = 60
+# Fewer pieces than this cannot describe an error, so the log is refused.
+_MIN_PIECES = 4
+# Each piece needs this many measured samples, so that enough are left to estimate the noise.
+_SAMPLES_PER_PIECE = 8
+# Only this many last samples are used, which bounds the time and memory.
+_MAX_SAMPLES = 200_000
+# Δ lasts this many times as long as the model's own impulse response, since the plant may be slower than the model.
+_LENGTH_FACTOR = 2.5
+# This many exponential decays stand in for the initial state of modes that the model does not know.
+_UNKNOWN_MODES = 5
+# The theory leaves out the pieces' bias and the choice of the noise's order. Alone, it covers 98.5% in trials.
+_RADIUS_ALLOWANCE = 1.1
+# The radius is found by this many bisections, which narrow its bracket to a billionth.
+_BISECTIONS = 30
+# A Fourier transform is taken in parts of this many terms, which bounds its memory.
+_MAX_FOURIER_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """From one input to one output."""
+    """The estimated additive error Δ from one input to one output, in the output's unit per unit of input."""
 
     shapes: Array
     """A row a piece: its impulse response, from lag 1."""
     weights: Array
+    """How much of each piece Δ has."""
     covariance: Array
+    """The covariance of the weights."""
     degrees: int
-    """Of freedom, in the estimate of the noise."""
+    """The degrees of freedom in the estimate of the noise."""
     taps: Array
-    """Of the filter that whitens the noise."""
+    """The filter that whitens the noise."""
 
     def response(self, angles: Array) -> NDArray[np.complex128]:
-        """Δ at these frequencies, in radians a sample."""
-        return np.asarray(self.weights @ self._spectra(angles))
+        """Compute Δ's frequency response at `angles`, in radians a sample."""
+        return np.asarray(self.weights @ self._piece_responses(angles))
 
     def radius(self, angles: Array) -> Array:
-        """Of the disc about Δ that holds the true error with the stated confidence, at each frequency by itself."""
-        spectra = self._spectra(angles)
-        spread = self.covariance @ spectra
-        total, skew = np.sum(spectra.conj() * spread, axis=0).real, np.abs(np.sum(spectra * spread, axis=0))
-        # The error is a plane Gaussian. In each direction its squared length, over this, is twice an F variable.
-        variances = (total + skew * np.cos(np.linspace(0, np.pi, 33)[1::2, None])) / 2 + 1e-300
+        """Compute the radius of the disc about Δ that holds the true error with the confidence `CONFIDENCE`.
+
+        Args:
+            angles: Frequencies in radians a sample.
+
+        Returns:
+            A radius for each. It holds at each frequency by itself, not at all of them at once.
+        """
+        # The estimate's error is a Gaussian in the complex plane, which these two moments describe.
+        responses = self._piece_responses(angles)
+        weighted = self.covariance @ responses
+        variance = np.sum(responses.conj() * weighted, axis=0).real
+        pseudo_variance = np.abs(np.sum(responses * weighted, axis=0))
+        # In each direction its squared length, over this, is twice an F variable. The midpoint rule averages them.
+        directions = np.linspace(0, np.pi, 33)[1::2, None]
+        directional_variances = (variance + pseudo_variance * np.cos(directions)) / 2 + TINY
         degrees = spectrum_degrees(self.degrees, self.taps, angles)
-        low, high = np.zeros(len(angles)), 1e3 * total
-        for _ in range(30):
+
+        # Bisect for the squared radius.
+        low = np.zeros(len(angles))
+        high = 1e3 * variance
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            outside = np.mean((1 + middle / (degrees * variances)) ** (-degrees / 2), axis=0) > 1 - CONFIDENCE
-            low, high = np.where(outside, middle, low), np.where(outside, high, middle)
-        return np.asarray(_ALLOWANCE * np.sqrt(high))
+            chance_outside = np.mean((1 + middle / (degrees * directional_variances)) ** (-degrees / 2), axis=0)
+            too_small = chance_outside > 1 - CONFIDENCE
+            low = np.where(too_small, middle, low)
+            high = np.where(too_small, high, middle)
+        return np.asarray(_RADIUS_ALLOWANCE * np.sqrt(high))
 
     def bound(self, angles: Array) -> Array:
-        """The upper edge of the band."""
+        """Compute the upper edge of the band, |Δ| plus the radius, at `angles` in radians a sample."""
         return np.asarray(np.abs(self.response(angles)) + self.radius(angles))
 
-    def _spectra(self, angles: Array) -> NDArray[np.complex128]:
+    def _piece_responses(self, angles: Array) -> NDArray[np.complex128]:
+        """Compute the frequency response of each piece, a row each."""
         lags = np.arange(1, self.shapes.shape[1] + 1)
-        parts = np.array_split(angles, len(angles) * len(lags) // 2_000_000 + 1)
+        parts = np.array_split(angles, len(angles) * len(lags) // _MAX_FOURIER_TERMS + 1)
         return np.hstack([self.shapes @ np.exp(-1j * np.outer(lags, part)) for part in parts])
 
 
 def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
-    """Of a sampled model's first input and first output. `u` has a row an input; `residual` is NaN in gaps.
+    """Estimate a model's error from its first input to its first output.
 
-    The other inputs' errors, an offset and the initial state are fitted too, so that they are not blamed on it.
-    Raises DataError if the log is too short.
+    The other inputs' errors, an offset and the initial state are fitted too, so that they are not taken for it.
+
+    Args:
+        model: A sampled model.
+        u: The logged inputs, with a row an input and a column a sample.
+        residual: The first output as measured, less the model's free run. It is NaN in gaps.
+
+    Returns:
+        The error and its uncertainty.
+
+    Raises:
+        DataError: The log is too short.
     """
-    u, residual = u[:, -_MOST_SAMPLES:], residual[-_MOST_SAMPLES:]
-    system, samples, seen = model.system, len(residual), np.isfinite(residual)
-    # Until the dead times have emptied, the output follows inputs from before the log.
-    first = round(max(model.delays_s) / system.dt)
-    seen[:first] = False
-    pieces = min(_MOST_PIECES, seen.sum() // (8 * len(u)))
-    if pieces < _FEWEST_PIECES:
-        raise DataError(f"{seen.sum()} samples are too few to bound the model's error")
-    free = free_responses(system.A, system.C[0], samples)
-    shapes = []
-    for gains, delay_s in zip(system.B.T, model.delays_s, strict=True):
-        delay, pulse = round(delay_s / system.dt), np.abs(gains @ free)
-        reach = delay + 1 + int(np.searchsorted(pulse.cumsum(), 0.999 * pulse.sum()))
-        longest = max(min(max(round(2.5 * reach), pieces), samples // 3), delay + 2)
-        shapes.append(_pieces(delay + int(np.searchsorted(pulse.cumsum(), 0.01 * pulse.sum())), longest, pieces))
-    # The error has a state of its own at the start, with modes that the model does not know.
-    lags = np.geomspace(1, max(s.shape[1] for s in shapes) / 8, _DECAYS)
-    decays = np.exp(-np.minimum(np.arange(samples) / lags[:, None], 200))
-    moves = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + 1e-300)
-    basis = np.vstack(
+    u = u[:, -_MAX_SAMPLES:]
+    residual = residual[-_MAX_SAMPLES:]
+    system = model.system
+    samples = len(residual)
+    usable = np.isfinite(residual)
+    # Until the dead times have passed, the output follows inputs from before the log.
+    longest_delay = round(max(model.delays_s) / system.dt)
+    usable[:longest_delay] = False
+    piece_count = min(_MAX_PIECES, usable.sum() // (_SAMPLES_PER_PIECE * len(u)))
+    if piece_count < _MIN_PIECES:
+        raise DataError(f"{usable.sum()} samples are too few to bound the model's error")
+
+    model_decays = free_responses(system.A, system.C[0], samples)
+    shapes = [
+        _shapes_for_input(b @ model_decays, round(delay_s / system.dt), piece_count)
+        for b, delay_s in zip(system.B.T, model.delays_s, strict=True)
+    ]
+    error_length = max(pieces.shape[1] for pieces in shapes)
+    scaled_inputs = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + TINY)
+    regressors = np.vstack(
         [
-            *(
-                signal.oaconvolve(np.pad(s, ((0, 0), (1, 0))), row[None], axes=1)[:, :samples]
-                for s, row in zip(shapes, moves, strict=True)
-            ),
-            strongest(np.pad(np.vstack([free / np.abs(free).max(), decays]), ((0, 0), (first, 0)))[:, :samples]),
+            *(_filter_by_pieces(row, pieces) for pieces, row in zip(shapes, scaled_inputs, strict=True)),
+            _initial_state_regressors(model_decays, error_length, longest_delay),
             np.ones(samples),
         ]
-    )[:, seen]
-    weights, covariance, degrees, taps = _generalised_fit(basis, residual[seen])
-    own, scale = slice(len(shapes[0])), u[0].std() + 1e-300
-    return ErrorModel(shapes[0], weights[own] / scale, covariance[own, own] / scale**2, degrees, taps)
+    )[:, usable]
+    fit = generalised_least_squares(regressors, residual[usable])
+
+    first_input = slice(len(shapes[0]))
+    input_scale = u[0].std() + TINY
+    return ErrorModel(
+        shapes=shapes[0],
+        weights=fit.weights[first_input] / input_scale,
+        covariance=fit.covariance[first_input, first_input] / input_scale**2,
+        degrees=fit.degrees,
+        taps=fit.taps,
+    )
 
 
 def strongest(rows: Array, least: float = 1e-8) -> Array:
-    """Orthonormal rows that span these, but for what has less than the `least` share of the most energy."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    kept = values > least * values.max()
-    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ rows)
+    """Reduce some signals to their principal components.
+
+    Args:
+        rows: The signals, a row each.
+        least: A component is dropped if it has less than this share of the strongest one's energy.
+
+    Returns:
+        Orthonormal rows that span the rest.
+    """
+    energies, vectors = np.linalg.eigh(rows @ rows.T)
+    kept = energies > least * energies.max()
+    return np.asarray((vectors[:, kept] / np.sqrt(energies[kept])).T @ rows)
 
 
-def _pieces(onset: int, longest: int, count: int) -> Array:
-    """About `count` triangles over `longest` lags. They are one lag wide at `onset`, and widen either side of it."""
-    onset = min(onset, longest - 1)
+def _shapes_for_input(impulse_response: Array, delay: int, piece_count: int) -> Array:
+    """Lay out the pieces of one input's Δ, from the model's own impulse response and dead time in samples."""
+    magnitude = np.abs(impulse_response)
+
+    def lag_reaching(share_of_area: float) -> int:
+        return delay + int(np.searchsorted(magnitude.cumsum(), share_of_area * magnitude.sum()))
+
+    onset = lag_reaching(0.01)
+    model_length = lag_reaching(0.999) + 1
+    length = max(round(_LENGTH_FACTOR * model_length), piece_count)
+    # No more than a third of the log, unless the dead time itself is longer.
+    length = max(min(length, len(impulse_response) // 3), delay + 2)
+    return _triangles(onset, length, piece_count)
+
+
+def _triangles(onset: int, length: int, count: int) -> Array:
+    """Build about `count` triangles (linear B-splines) over `length` lags, a row each.
+
+    They are one lag wide at `onset`, and widen geometrically either side of it, as slowly as `count` allows.
+    """
+    onset = min(onset, length - 1)
     for growth in np.geomspace(1e-3, 3, 80):
-        distances = np.cumsum(np.floor(np.minimum((1 + growth) ** np.arange(min(4 * count, 300)), longest)))
-        knots = np.unique(
-            np.clip(np.concatenate([onset - distances, [onset, 0, longest], onset + distances]), 0, longest - 1)
-        )
-        if len(knots) <= count and distances[-1] >= longest:
+        widths = np.floor(np.minimum((1 + growth) ** np.arange(min(4 * count, 300)), length))
+        distances = np.cumsum(widths)
+        knots = np.concatenate([onset - distances, [onset, 0, length], onset + distances])
+        knots = np.unique(np.clip(knots, 0, length - 1))
+        if len(knots) <= count and distances[-1] >= length:
             break
-    return np.array([np.interp(np.arange(longest), knots, row) for row in np.eye(len(knots))])
+    return np.array([np.interp(np.arange(length), knots, heights) for heights in np.eye(len(knots))])
 
 
-def _generalised_fit(basis: Array, target: Array) -> tuple[Array, Array, int, Array]:
-    """(weights, their covariance, degrees of freedom, the noise's filter). What was never excited is vastly vague."""
-    taps, short = np.ones(1), len(target) < 100 * len(basis)
-    for _ in range(_PASSES if short else 2):
-        rows, wanted, used = whitened(taps, basis), whitened(taps, target), taps
-        gram = rows @ rows.T
-        scale = np.sqrt(np.maximum(np.diag(gram), 1e-20 * np.diag(gram).max()))
-        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-        root = (vectors / np.sqrt(np.maximum(values, 1e-13))).T / scale
-        weights = root.T @ (root @ (rows @ wanted))
-        degrees = max(len(wanted) - len(rows) - len(used) + 1, 2)
-        root *= np.sqrt(np.sum((wanted - weights @ rows) ** 2) / degrees)
-        taps = whitening_filter(target - weights @ basis, root @ basis if short else None)
-    return weights, root.T @ root, degrees, used
+def _filter_by_pieces(values: Array, pieces: Array) -> Array:
+    """Convolve one input with each piece, giving a row each."""
+    from_lag_zero = np.pad(pieces, ((0, 0), (1, 0)))
+    return np.asarray(signal.oaconvolve(from_lag_zero, values[None], axes=1)[:, : len(values)])
+
+
+def _initial_state_regressors(model_decays: Array, error_length: int, delay: int) -> Array:
+    """Span the transients that start at sample `delay`: the model's own, and those of modes that it does not know."""
+    samples = model_decays.shape[1]
+    time_constants = np.geomspace(1, error_length / 8, _UNKNOWN_MODES)
+    # The exponent is capped, so that no value becomes subnormal.
+    unknown_decays = np.exp(-np.minimum(np.arange(samples) / time_constants[:, None], 200))
+    decays = np.vstack([model_decays / np.abs(model_decays).max(), unknown_decays])
+    return strongest(np.pad(decays, ((0, 0), (delay, 0)))[:, :samples])

@@ -9,36 +9,60 @@ import numpy as np
 from scipy import optimize, special
 
 from plant_sim.identify import DataError
-from plant_sim.identify.noise import CONFIDENCE, trusted_degrees, whitened, whitening_filter
+from plant_sim.identify.noise import CONFIDENCE, effective_degrees, whitened, whitening_filter
 from plant_sim.identify.output_error import Array
 
 Simulate = Callable[[Array], Array | None]
-"""The outputs, a row each, for some parameter values. None where those make no plant."""
+"""Gives the outputs, a row each, for some parameter values, or None where those make no plant."""
 
-_STEP = 1e-4
-_MOST_STEPS = 60
+# The step of the finite differences, as a fraction of a parameter's value or scale, whichever is larger.
+_DIFFERENCE_STEP = 1e-4
+# Each pass tries at most this many points, which bounds its time.
+_MAX_EVALUATIONS = 60
+# A simulation with an output as large as this has diverged.
+_DIVERGED = 1e30
+# With fewer degrees of freedom than this, the noise is too poorly known to give an interval.
+_MIN_DEGREES = 5
+# A combination of parameters with less than this share of their separate effects is lost in the differences.
 _UNRESOLVED = 1e-4
-"""A combination of parameters with less than this share of their separate effects is lost in the differences."""
+# The least noise, as a fraction of an output's standard deviation, so that a noiseless log is still weighed sensibly.
 _NOISE_FLOOR = 1e-6
-"""Of an output's spread, so that a log with no noise still weighs its outputs sensibly."""
-_VAGUE, _ENTANGLED = 0.5, 0.9
+# A parameter is undetermined if its interval's half-width is over this fraction of it: the interval is as wide as it.
+_UNDETERMINED_HALF_WIDTH = 0.5
+# One parameter can stand in for another if their estimates correlate by more than this.
+_STAND_IN_CORRELATION = 0.9
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """Fitted parameters with their confidence intervals, each in its own unit."""
+
     values: Array
     half_widths: Array
-    """Of the intervals, from the model linearised at the estimate. Infinite where the data says nothing."""
+    """Half of each interval, from the model linearised at the estimate. Infinite where the data says nothing."""
     correlation: Array
+    """The correlation matrix of the estimates."""
     outputs: Array
     """The fitted run, with whatever the nuisance terms explain."""
     converged: bool
 
     def undetermined(self, scales: Array) -> list[tuple[int, int | None]]:
-        """Each parameter whose interval is as wide as itself, and any other that can stand in for it."""
-        others = np.abs(self.correlation - np.eye(len(self.values)))
-        vague = np.flatnonzero(self.half_widths > _VAGUE * np.maximum(np.abs(self.values), scales))
-        return [(int(i), int(others[i].argmax()) if others[i].max() > _ENTANGLED else None) for i in vague]
+        """List the parameters whose intervals are as wide as themselves.
+
+        Args:
+            scales: Each parameter's typical size, which takes the place of a value that is smaller.
+
+        Returns:
+            For each, its index and that of another parameter that can stand in for it, or None if none can.
+        """
+        cross_correlation = np.abs(self.correlation - np.eye(len(self.values)))
+        sizes = np.maximum(np.abs(self.values), scales)
+        found = []
+        for index in np.flatnonzero(self.half_widths > _UNDETERMINED_HALF_WIDTH * sizes):
+            others = cross_correlation[index]
+            stand_in = int(others.argmax()) if others.max() > _STAND_IN_CORRELATION else None
+            found.append((int(index), stand_in))
+        return found
 
 
 def fit_parameters(
@@ -50,96 +74,160 @@ def fit_parameters(
     nuisance: Callable[[Array], Sequence[Array]] | None = None,
     passes: int = 3,
 ) -> Estimate:
-    """Least squares from `start`. Later `passes` whiten each output's errors. `measured` is NaN in gaps.
+    """Fit a simulation's parameters to measured outputs, by nonlinear least squares.
 
-    `nuisance` gives, for each output, rows that may be added to it in any amount: an offset, say.
+    Args:
+        simulate: Runs the model.
+        measured: The outputs, with a row an output and a column a sample. They are NaN in gaps.
+        start: The parameter values that the search starts from.
+        scales: Each parameter's typical size.
+        lowest: Each parameter's lower bound.
+        nuisance: Given parameter values, returns for each output some rows that may be added to it in any amount:
+            an offset, say.
+        passes: How many times to fit. Each pass after the first whitens the errors that the one before it left.
+
+    Returns:
+        The estimate, with intervals at the confidence `CONFIDENCE`.
+
+    Raises:
+        DataError: The data is too short, or the search reaches a point that it cannot leave.
     """
     seen = np.isfinite(measured)
-    spreads = np.nanstd(measured, axis=1)
-    values, taps = start, [np.array([1 / spread]) for spread in spreads]
+    output_deviations = np.nanstd(measured, axis=1)
+    values = start
+    filters = [np.array([1 / deviation]) for deviation in output_deviations]
     for _ in range(passes):
-        extra = nuisance(values) if nuisance else [np.empty((0, measured.shape[1]))] * len(measured)
-        problem = _Problem(simulate, measured, taps, extra, scales)
+        nuisance_rows = nuisance(values) if nuisance else [np.empty((0, measured.shape[1]))] * len(measured)
+        problem = _WhitenedProblem(simulate, measured, filters, nuisance_rows, scales)
         if not len(start):
-            return Estimate(start, start, np.eye(0), problem.outputs(start), True)
+            return Estimate(
+                start, half_widths=start, correlation=np.eye(0), outputs=problem.outputs(start), converged=True
+            )
         fit = optimize.least_squares(
-            problem.errors, values / scales, problem.slopes, (lowest / scales, np.inf), ftol=1e-6, max_nfev=_MOST_STEPS
+            problem.residuals,
+            x0=values / scales,
+            jac=problem.jacobian,
+            bounds=(lowest / scales, np.inf),
+            ftol=1e-6,
+            max_nfev=_MAX_EVALUATIONS,
         )
-        values, outputs = fit.x * scales, problem.outputs(fit.x)
-        taps = [
-            _floored(whitening_filter(error[ok]), spread)
-            for error, ok, spread in zip(measured - outputs, seen, spreads, strict=True)
+        values = fit.x * scales
+        outputs = problem.outputs(fit.x)
+        filters = [
+            _floored_whitening_filter(error[usable], deviation)
+            for error, usable, deviation in zip(measured - outputs, seen, output_deviations, strict=True)
         ]
-    degrees = len(fit.fun) - len(start) - sum(map(len, extra)) - sum(map(len, taps))
-    if degrees < 5:
+
+    tap_counts = [len(taps) for taps in filters]
+    unknowns = len(start) + sum(len(rows) for rows in nuisance_rows) + sum(tap_counts)
+    degrees = len(fit.fun) - unknowns
+    if degrees < _MIN_DEGREES:
         raise DataError("it is too short beside the time that the plant takes to forget its start")
-    deviations, correlation = _spread(fit.jac)
-    quantile = special.stdtrit(trusted_degrees(degrees, max(map(len, taps))), (1 + CONFIDENCE) / 2) * np.sqrt(
-        2 * fit.cost / degrees + 1e-12
-    )
-    return Estimate(values, quantile * deviations * scales, correlation, outputs, fit.status > 0)
+    standard_errors, correlation = _standard_errors(fit.jac)
+    student_quantile = special.stdtrit(effective_degrees(degrees, max(tap_counts)), (1 + CONFIDENCE) / 2)
+    # SciPy's cost is half the sum of squares.
+    noise_deviation = np.sqrt(2 * fit.cost / degrees + 1e-12)
+    half_widths = student_quantile * noise_deviation * standard_errors * scales
+    return Estimate(values, half_widths, correlation, outputs, converged=fit.status > 0)
 
 
-class _Problem:
-    """In parameters divided by their scales, with the nuisance terms projected out."""
+class _WhitenedProblem:
+    """One pass's least-squares problem, in parameters that are divided by their scales.
+
+    The nuisance terms enter linearly, so they are projected out and not searched for (variable projection).
+    """
 
     def __init__(
-        self, simulate: Simulate, measured: Array, taps: list[Array], extra: Sequence[Array], scales: Array
+        self, simulate: Simulate, measured: Array, filters: list[Array], nuisance_rows: Sequence[Array], scales: Array
     ) -> None:
-        self._simulate, self._measured, self._taps, self._extra, self._scales = simulate, measured, taps, extra, scales
+        self._simulate = simulate
+        self._measured = measured
+        self._filters = filters
+        self._nuisance_rows = nuisance_rows
+        self._scales = scales
         self._seen = np.isfinite(measured)
-        self._filtered = [
-            whitened(t, rows[:, ok]) if len(rows) else rows[:, ok][:, len(t) - 1 :]
-            for t, rows, ok in zip(taps, extra, self._seen, strict=True)
+        self._white_nuisance = [
+            _whiten_rows(taps, rows[:, seen])
+            for taps, rows, seen in zip(filters, nuisance_rows, self._seen, strict=True)
         ]
-        self._solvers = [np.linalg.pinv(rows, 1e-9) for rows in self._filtered]
-        self._size = sum(rows.shape[1] for rows in self._filtered)
-        self._last: tuple[bytes | None, Array | None] = (None, None)
+        self._pseudo_inverses = [np.linalg.pinv(rows, 1e-9) for rows in self._white_nuisance]
+        self._residual_count = sum(rows.shape[1] for rows in self._white_nuisance)
+        self._cached_point: bytes | None = None
+        self._cached_run: Array | None = None
 
-    def errors(self, x: Array) -> Array:
-        if (run := self._run(x)) is None:
-            return np.full(self._size, np.nan)
-        parts = zip(self._white_errors(run), self._solvers, self._filtered, strict=True)
-        return np.concatenate([error - error @ solver @ rows for error, solver, rows in parts])
+    def residuals(self, point: Array) -> Array:
+        """Compute all outputs' whitened errors, less what the nuisance terms explain. NaN if there is no plant."""
+        run = self._run(point)
+        if run is None:
+            return np.full(self._residual_count, np.nan)
+        residuals = []
+        for output, error in enumerate(self._measured - run):
+            white_error = whitened(self._filters[output], error[self._seen[output]])
+            amounts = white_error @ self._pseudo_inverses[output]
+            residuals.append(white_error - amounts @ self._white_nuisance[output])
+        return np.concatenate(residuals)
 
-    def slopes(self, x: Array) -> Array:
-        here, columns = self.errors(x), []
-        for step in np.diag(_STEP * np.maximum(np.abs(x), 1)):
-            for sign in (1, -1):
-                if np.isfinite(change := self.errors(x + sign * step) - here).all():
-                    columns.append(change / (sign * step.sum()))
-                    break
-            else:
-                raise DataError("a parameter cannot be moved either way from where the fit has reached")
-        return np.transpose(columns)
+    def jacobian(self, point: Array) -> Array:
+        """Differentiate the residuals by forward differences, or backward where a step forward makes no plant."""
+        here = self.residuals(point)
+        steps = np.diag(_DIFFERENCE_STEP * np.maximum(np.abs(point), 1))
+        return np.transpose([self._derivative(point, here, step) for step in steps])
 
-    def outputs(self, x: Array) -> Array:
-        run = self._run(x)
+    def outputs(self, point: Array) -> Array:
+        """Simulate the outputs, and add what the nuisance terms explain of their errors."""
+        run = self._run(point)
         assert run is not None
-        # Unwhitened, since the filter drops the first samples, where an initial state shows most.
-        parts = zip(self._measured - run, self._extra, self._seen, strict=True)
-        return np.asarray(run + [error[ok] @ np.linalg.pinv(rows[:, ok], 1e-3) @ rows for error, rows, ok in parts])
+        # These errors are not whitened, since the filter drops the first samples, where an initial state shows most.
+        explained = [
+            error[seen] @ np.linalg.pinv(rows[:, seen], 1e-3) @ rows
+            for error, rows, seen in zip(self._measured - run, self._nuisance_rows, self._seen, strict=True)
+        ]
+        return np.asarray(run + explained)
 
-    def _white_errors(self, run: Array) -> list[Array]:
-        return [whitened(t, e[ok]) for t, e, ok in zip(self._taps, self._measured - run, self._seen, strict=True)]
+    def _derivative(self, point: Array, here: Array, step: Array) -> Array:
+        for sign in (1, -1):
+            change = self.residuals(point + sign * step) - here
+            if np.isfinite(change).all():
+                return np.asarray(change / (sign * step.sum()))
+        raise DataError("a parameter cannot be moved either way from where the fit has reached")
 
-    def _run(self, x: Array) -> Array | None:
-        if self._last[0] != x.tobytes():
-            run = self._simulate(x * self._scales)
-            self._last = x.tobytes(), run if run is not None and np.all(np.abs(run) < 1e30) else None
-        return self._last[1]
+    def _run(self, point: Array) -> Array | None:
+        """Simulate, unless this is the last point again: the solver asks for its residuals and then its Jacobian."""
+        if self._cached_point != point.tobytes():
+            run = self._simulate(point * self._scales)
+            is_valid = run is not None and np.all(np.abs(run) < _DIVERGED)
+            self._cached_point = point.tobytes()
+            self._cached_run = run if is_valid else None
+        return self._cached_run
 
 
-def _floored(taps: Array, spread: float) -> Array:
-    return taps if taps[0] * _NOISE_FLOOR * spread < 1 else np.array([1 / (_NOISE_FLOOR * spread)])
+def _whiten_rows(taps: Array, rows: Array) -> Array:
+    """Whiten as `whitened` does, but accept an array with no rows too."""
+    return whitened(taps, rows) if len(rows) else rows[:, len(taps) - 1 :]
 
 
-def _spread(slopes: Array) -> tuple[Array, Array]:
-    """(standard deviations, correlations) for errors of unit variance."""
-    sizes = np.linalg.norm(slopes, axis=0)
-    idle = sizes <= 1e-9 * sizes.max()
-    _, strengths, directions = np.linalg.svd(slopes * ~idle / np.where(idle, 1, sizes), full_matrices=False)
-    covariance = directions.T / np.maximum(strengths, 1e-12) ** 2 @ directions
+def _floored_whitening_filter(error: Array, output_deviation: float) -> Array:
+    """Find the filter that whitens an output's error, or a plain gain if that error is below the noise floor."""
+    taps = whitening_filter(error)
+    # The first tap is one over the standard deviation of the noise.
+    if taps[0] * _NOISE_FLOOR * output_deviation < 1:
+        return taps
+    return np.array([1 / (_NOISE_FLOOR * output_deviation)])
+
+
+def _standard_errors(jacobian: Array) -> tuple[Array, Array]:
+    """Return the parameters' standard errors and their correlation matrix, for residuals of unit variance.
+
+    The covariance is (JᵀJ)⁻¹, from the singular values of J with its columns scaled to unit length. The standard error
+    is infinite for a parameter that has no effect, or that is part of a combination that has none.
+    """
+    effects = np.linalg.norm(jacobian, axis=0)
+    has_no_effect = effects <= 1e-9 * effects.max()
+    column_scales = np.where(has_no_effect, 1, effects)
+    _, singular_values, directions = np.linalg.svd(jacobian * ~has_no_effect / column_scales, full_matrices=False)
+    covariance = directions.T / np.maximum(singular_values, 1e-12) ** 2 @ directions
     deviations = np.sqrt(np.diag(covariance))
-    lost = idle | (np.abs(directions[strengths < _UNRESOLVED]) > 0.01).any(axis=0)
-    return np.where(lost, np.inf, deviations / np.where(idle, 1, sizes)), covariance / np.outer(deviations, deviations)
+    unresolved_directions = directions[singular_values < _UNRESOLVED]
+    is_unresolved = (np.abs(unresolved_directions) > 0.01).any(axis=0)
+    standard_errors = np.where(has_no_effect | is_unresolved, np.inf, deviations / column_scales)
+    return standard_errors, covariance / np.outer(deviations, deviations)

@@ -5,19 +5,38 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal, special
 
+from plant_sim.identify import TINY
 from plant_sim.identify.output_error import Array
 
+# The confidence level of every band, interval and test.
 CONFIDENCE = 0.99
-"""Of every band, interval and test."""
-_LONGEST_FILTER, _LAGS = 30, 20
+
+# The whiteness test looks at lags up to this, which is the customary number.
+_MAX_LAGS = 20
+# It takes no more lags than one for this many samples, or its statistic would not be chi-squared.
+_SAMPLES_PER_LAG = 5
+# A lag counts only if gaps leave it this many pairs of samples.
+_MIN_PAIRS = 10
+# With fewer lags than this that count, there is no test.
+_MIN_LAGS = 4
+
+# The highest order of the autoregression that models the noise, which bounds the time that its choice takes.
+_MAX_FILTER_ORDER = 30
+# Each of its coefficients needs this many samples, lest it fit chance.
+_SAMPLES_PER_COEFFICIENT = 15
+# The noise's mean power is taken over this many frequencies: enough to resolve a narrow peak.
+_SPECTRUM_POINTS = 8192
 
 
 @dataclass(frozen=True)
 class Whiteness:
+    """The result of a test for white noise."""
+
     correlations: Array
-    """At lags from 1."""
+    """The autocorrelation at each lag, from 1."""
     limit: float
     """What one correlation of white noise stays within."""
     p_value: float
@@ -25,48 +44,83 @@ class Whiteness:
 
 
 def whiteness(residual: Array) -> Whiteness | None:
-    """Ljung and Box's test about zero, so that an offset counts as colour. NaNs are gaps. None if too short."""
+    """Test a residual for whiteness, by Ljung and Box's test about zero, so that an offset counts as colour.
+
+    Args:
+        residual: A value a sample, NaN in gaps.
+
+    Returns:
+        The result, or None if the residual is too short or all zero.
+    """
     seen = np.isfinite(residual)
-    values, lags = np.where(seen, residual, 0.0), range(1, min(_LAGS, seen.sum() // 5) + 1)
+    count = seen.sum()
+    values = np.where(seen, residual, 0.0)
+    lags = range(1, min(_MAX_LAGS, count // _SAMPLES_PER_LAG) + 1)
     pairs = np.array([np.sum(seen[lag:] & seen[:-lag]) for lag in lags])
-    if np.count_nonzero(pairs >= 10) < 4 or not values.any():
+    usable = pairs >= _MIN_PAIRS
+    if np.count_nonzero(usable) < _MIN_LAGS or not values.any():
         return None
     correlations = np.array([values[lag:] @ values[:-lag] for lag in lags]) / (values @ values)
-    count, used = seen.sum(), pairs >= 10
-    statistic = count * (count + 2) * np.sum(correlations[used] ** 2 / pairs[used])
-    limit = special.ndtri((1 + CONFIDENCE) / 2) / np.sqrt(count)
-    return Whiteness(correlations, float(limit), float(special.chdtrc(used.sum(), statistic)))
+    statistic = count * (count + 2) * np.sum(correlations[usable] ** 2 / pairs[usable])
+    normal_quantile = special.ndtri((1 + CONFIDENCE) / 2)
+    chi_squared_tail = special.chdtrc(usable.sum(), statistic)
+    return Whiteness(correlations, limit=float(normal_quantile / np.sqrt(count)), p_value=float(chi_squared_tail))
 
 
 def whitening_filter(residual: Array, absorbed: Array | None = None) -> Array:
-    """The taps that turn `residual` into white noise of unit variance: an autoregression, its order by Akaike.
+    """Find the taps that turn `residual` into white noise of unit variance.
 
+    They are an autoregression by least squares, with its order chosen by Akaike's criterion.
     A fit absorbs some of the noise. `absorbed` has rows whose second moments give that part back.
     """
-    longest = min(_LONGEST_FILTER, len(residual) // 15)
-    moments = np.zeros((longest + 1, longest + 1))
-    for row in (residual, *(() if absorbed is None else absorbed)):
-        lagged = np.ascontiguousarray(np.lib.stride_tricks.sliding_window_view(row, longest + 1)[:, ::-1])
-        moments += lagged.T @ lagged
-    gram, moment, power, count = moments[1:, 1:], moments[0, 1:], moments[0, 0] + 1e-300, len(residual) - longest
-    fits = [np.linalg.solve(gram[:n, :n] + 1e-10 * power * np.eye(n), moment[:n]) for n in range(longest + 1)]
-    variances = np.array([power - fit @ moment[: len(fit)] for fit in fits]) / count
-    best = int(np.argmin(count * np.log(variances) + 2 * np.arange(longest + 1)))
+    max_order = min(_MAX_FILTER_ORDER, len(residual) // _SAMPLES_PER_COEFFICIENT)
+    count = len(residual) - max_order
+    moments = _lagged_moments([residual] if absorbed is None else [residual, *absorbed], max_order)
+    energy = moments[0, 0] + TINY
+    past_by_present = moments[0, 1:]
+    past_by_past = moments[1:, 1:]
+
+    fits = []
+    for order in range(max_order + 1):
+        ridge = 1e-10 * energy * np.eye(order)
+        fits.append(np.linalg.solve(past_by_past[:order, :order] + ridge, past_by_present[:order]))
+    variances = np.array([energy - fit @ past_by_present[: len(fit)] for fit in fits]) / count
+    akaike = count * np.log(variances) + 2 * np.arange(max_order + 1)
+    best = int(np.argmin(akaike))
     return np.asarray(np.concatenate([[1.0], -fits[best]]) / np.sqrt(variances[best]))
 
 
-def trusted_degrees(degrees: int, taps: int) -> int:
-    """What degrees of freedom are worth when the noise's colour was estimated too, by a filter of so many taps."""
-    return max(degrees // (2 * taps - 1), 2)
+def whitened(taps: Array, rows: Array) -> Array:
+    """Filter along the last axis, and drop the first samples, in which the filter fills."""
+    return np.asarray(signal.lfilter(taps, [1.0], rows)[..., len(taps) - 1 :])
+
+
+def effective_degrees(degrees: int, tap_count: int) -> int:
+    """Discount degrees of freedom because the noise's colour was estimated too, by a filter of so many taps."""
+    return max(degrees // (2 * tap_count - 1), 2)
 
 
 def spectrum_degrees(degrees: int, taps: Array, angles: Array) -> Array:
-    """The same at each frequency. A narrow peak of the noise's spectrum rests on few independent samples."""
-    spectrum, everywhere = (np.abs(signal.freqz(taps, worN=at)[1]) ** -2.0 for at in (angles, 8192))
-    height = np.maximum(spectrum / everywhere.mean(), 1)
-    return np.asarray(np.maximum(degrees / (2 * len(taps) - 1 + 3 * (height - 1)), 3))
+    """Discount degrees of freedom as `effective_degrees` does, at each frequency in radians a sample.
+
+    A narrow peak of the noise's spectrum rests on few independent samples, so it is discounted more.
+    """
+    mean_power = _noise_spectrum(taps, _SPECTRUM_POINTS).mean()
+    peak_height = np.maximum(_noise_spectrum(taps, angles) / mean_power, 1)
+    discount = 2 * len(taps) - 1 + 3 * (peak_height - 1)
+    return np.asarray(np.maximum(degrees / discount, 3))
 
 
-def whitened(taps: Array, rows: Array) -> Array:
-    """Along the last axis, less the samples in which the filter fills."""
-    return np.asarray(signal.lfilter(taps, [1.0], rows)[..., len(taps) - 1 :])
+def _lagged_moments(rows: list[Array], max_lag: int) -> Array:
+    """Sum, at (i, j), the products of each row's samples at lags i and j."""
+    moments = np.zeros((max_lag + 1, max_lag + 1))
+    for row in rows:
+        lagged = np.ascontiguousarray(sliding_window_view(row, max_lag + 1)[:, ::-1])
+        moments += lagged.T @ lagged
+    return moments
+
+
+def _noise_spectrum(taps: Array, frequencies: Array | int) -> Array:
+    """Compute the power of the noise that `taps` whiten, at these frequencies or at so many even ones."""
+    _, filter_response = signal.freqz(taps, worN=frequencies)
+    return np.asarray(np.abs(filter_response) ** -2.0)

@@ -18,8 +18,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plant_sim.identify import DataError
-from plant_sim.identify.output_error import Array, Candidate, delayed, fitted_start, free_responses
-from plant_sim.identify.structure import best_model, samples_needed
+from plant_sim.identify.fitter import samples_needed
+from plant_sim.identify.least_squares import fit_initial_state
+from plant_sim.identify.output_error import Array, Candidate, delayed, free_responses
+from plant_sim.identify.structure import best_model
 from plant_sim.linear import LinearModel
 
 
@@ -52,69 +54,121 @@ def identify(
     max_delay: int | None = None,
     refine: bool = True,
 ) -> Identified:
-    """Fit a model to all of `u` and `y`. Score it on other data. An output may be NaN where it was not measured.
+    """Fit a linear model to all of `u` and `y`. Score it on other data.
 
-    MOESP gives A and C, and linear least squares on the free run gives the rest. With `refine`, Gauss-Newton
-    steps then minimise the free run's error over every entry.
+    MOESP gives A and C, and linear least squares on the free run gives the rest.
 
-    `order` counts the states, dead times apart. If it is None, orders up to 8 compete by Schwarz's criterion.
-    `delays` are in samples, one an input. If None they are found, up to `max_delay`: by default a fifth of the data.
-    Raises DataError if there are too few samples, or a signal never moves.
+    Args:
+        u: The inputs, with a value in every row.
+        y: The outputs, which may be NaN where they were not measured.
+        sample_time_s: The time between rows.
+        inputs: A name for each column of `u`.
+        outputs: A name for each column of `y`.
+        order: The number of states, dead times apart. If None, orders up to 8 compete by Schwarz's criterion.
+        delays: Each input's dead time, in samples. If None, they are searched for.
+        max_delay: The longest dead time to search for, in samples. By default it is a fifth of the data.
+        refine: Whether damped Gauss-Newton steps then minimise the free run's error over every entry.
+
+    Returns:
+        The model and its operating point, in the units of the data.
+
+    Raises:
+        DataError: There are too few samples, or a signal never moves.
     """
-    raw_u, raw_y = _channels(u), _channels(y)
-    _check(raw_u, raw_y, inputs, outputs, order or 1)
-    u_mean, u_scale = raw_u.mean(axis=1, keepdims=True), raw_u.std(axis=1, keepdims=True)
-    y_mean, y_scale = np.nanmean(raw_y, axis=1, keepdims=True), np.nanstd(raw_y, axis=1, keepdims=True)
-    given = None if delays is None else tuple(delays)
-    best, found = best_model((raw_u - u_mean) / u_scale, (raw_y - y_mean) / y_scale, order, given, max_delay, refine)
-    A, B, C = _balanced(best)
+    raw_u = _as_channels(u)
+    raw_y = _as_channels(y)
+    _check_data(raw_u, raw_y, inputs, outputs, order or 1)
+
+    # The fit is made on signals of zero mean and unit variance, so that no output outweighs another by its unit.
+    u_mean = raw_u.mean(axis=1, keepdims=True)
+    u_scale = raw_u.std(axis=1, keepdims=True)
+    y_mean = np.nanmean(raw_y, axis=1, keepdims=True)
+    y_scale = np.nanstd(raw_y, axis=1, keepdims=True)
+    best, best_delays = best_model(
+        (raw_u - u_mean) / u_scale,
+        (raw_y - y_mean) / y_scale,
+        order=order,
+        delays=None if delays is None else tuple(delays),
+        max_delay=max_delay,
+        refine=refine,
+    )
+
+    A, B, C = _balanced_realisation(best)
     system = control.ss(A, B / u_scale.T, y_scale * C, 0, sample_time_s)
-    model = LinearModel(system, tuple(inputs), tuple(outputs), tuple(d * sample_time_s for d in found))
-    return Identified(model, u_mean[:, 0], y_mean[:, 0] + y_scale[:, 0] * best.level)
+    delays_s = tuple(delay * sample_time_s for delay in best_delays)
+    return Identified(
+        model=LinearModel(system, tuple(inputs), tuple(outputs), delays_s),
+        nominal_inputs=u_mean[:, 0],
+        nominal_outputs=y_mean[:, 0] + y_scale[:, 0] * best.level,
+    )
 
 
 def free_run(found: Identified, u: ArrayLike, lead_in: ArrayLike | None = None) -> Array:
-    """The outputs that the model gives from the inputs alone, a row a sample.
+    """Simulate the outputs from the inputs alone, starting in steady state under the first row of `u`.
 
-    It starts settled under the first row of `u`. If the plant was not, pass the outputs measured over
-    the first rows as `lead_in`: they set the initial state and nothing else. Score the rows after them.
+    Args:
+        found: The model and its operating point.
+        u: The inputs, a row a sample, in engineering units.
+        lead_in: The outputs measured over the first rows, for a plant that was not in steady state. They set the
+            initial state and nothing else. Score the rows after them.
+
+    Returns:
+        The outputs, a row a sample, in engineering units.
     """
     system = found.model.system
-    A, B, C = system.A, system.B, system.C
-    moves = delayed(_channels(u) - found.nominal_inputs[:, None], found.delays)
-    start = np.linalg.solve(np.eye(len(A)) - A, B @ moves[:, 0])
-    run = Candidate(A, B, C, start, found.nominal_outputs).run(moves)
+    deviations = delayed(_as_channels(u) - found.nominal_inputs[:, None], found.delays)
+    steady_state = np.linalg.solve(np.eye(system.nstates) - system.A, system.B @ deviations[:, 0])
+    outputs = Candidate(system.A, system.B, system.C, steady_state, found.nominal_outputs).run(deviations)
     if lead_in is not None:
-        # Until the dead times have emptied, the outputs follow inputs from before the first row.
-        first = max(found.delays) if len(np.asarray(lead_in)) > max(found.delays) + len(A) else 0
-        measured = _channels(lead_in)[:, first:]
-        scale = np.maximum(np.nanstd(measured, axis=1, keepdims=True), 1e-6 * np.abs(C).max(axis=1, keepdims=True))
-        extra = fitted_start(A, C / scale, (measured - run[:, first:][:, : measured.shape[1]]) / scale)
-        run[:, first:] += [extra @ free_responses(A, row, run.shape[1] - first) for row in C]
-    return run.T
+        _add_initial_transient(outputs, found, _as_channels(lead_in))
+    return outputs.T
 
 
 def fit_pct(measured: ArrayLike, simulated: ArrayLike) -> Array:
-    """100·(1 − ‖y − ŷ‖ / ‖y − mean y‖) for each output: 100 is perfect, and 0 is no better than a constant.
+    """Score each output by its normalised root-mean-square fit, 100·(1 − ‖y − ŷ‖ / ‖y − mean y‖).
 
-    Samples where y is NaN are left out. An output that never moves has no fit: NaN.
+    Args:
+        measured: The outputs y, a row a sample. Samples that are NaN are left out.
+        simulated: The model's outputs ŷ, in the same shape and units.
+
+    Returns:
+        A percentage for each output: 100 is perfect, and 0 is no better than a constant. It is NaN for an output
+        that never moves.
     """
     fits = []
-    for y, estimate in zip(_channels(measured), _channels(simulated), strict=True):
+    for y, estimate in zip(_as_channels(measured), _as_channels(simulated), strict=True):
         seen = np.isfinite(y)
-        moves = seen.any() and np.ptp(y[seen]) > 0
-        fits.append(100 * (1 - np.sqrt(np.mean((y - estimate)[seen] ** 2)) / y[seen].std()) if moves else np.nan)
+        if seen.any() and np.ptp(y[seen]) > 0:
+            rms_error = np.sqrt(np.mean((y - estimate)[seen] ** 2))
+            fits.append(100 * (1 - rms_error / y[seen].std()))
+        else:
+            fits.append(np.nan)
     return np.array(fits)
 
 
-def _channels(table: ArrayLike) -> Array:
-    """A row a signal, from a column a signal or from one plain sequence."""
-    values = np.asarray(table, float)
+def _add_initial_transient(outputs: Array, found: Identified, lead_in: Array) -> None:
+    """Add to `outputs` the decay of the initial state that brings them nearest to `lead_in`. Rows are channels."""
+    A = found.model.system.A
+    C = found.model.system.C
+    # Until the dead times have passed, the outputs follow inputs from before the first row. Skip those if possible.
+    longest_delay = max(found.delays)
+    first = longest_delay if lead_in.shape[1] > longest_delay + len(A) else 0
+    measured = lead_in[:, first:]
+    error = measured - outputs[:, first:][:, : measured.shape[1]]
+    # Each output is weighed by its standard deviation, with a floor for one that stands still.
+    scale = np.maximum(np.nanstd(measured, axis=1, keepdims=True), 1e-6 * np.abs(C).max(axis=1, keepdims=True))
+    initial_state = fit_initial_state(A, C / scale, error / scale)
+    outputs[:, first:] += [initial_state @ free_responses(A, c, outputs.shape[1] - first) for c in C]
+
+
+def _as_channels(samples: ArrayLike) -> Array:
+    """Arrange data with a row a signal, from a column a signal or from one plain sequence."""
+    values = np.asarray(samples, float)
     return np.ascontiguousarray(values.reshape(len(values), -1).T)
 
 
-def _check(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
-    if (len(u), len(y), u.shape[1]) != (len(inputs), len(outputs), y.shape[1]):
+def _check_data(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
+    if len(u) != len(inputs) or len(y) != len(outputs) or u.shape[1] != y.shape[1]:
         raise ValueError("u and y need the same number of rows, and one column for each name")
     if not np.isfinite(u).all():
         raise ValueError("every input needs a value in every row")
@@ -127,13 +181,21 @@ def _check(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], or
             raise DataError(f"{name} never moves in the samples to fit on")
 
 
-def _balanced(model: Candidate) -> tuple[Array, Array, Array]:
-    """(A, B, C) in the coordinates whose two Gramians are equal and diagonal, which suit fixed point."""
-    roots = []
-    for A, B in ((model.A, model.B), (model.A.T, model.C.T)):
-        gramian = np.linalg.solve(np.eye(A.size) - np.kron(A, A), (B @ B.T).ravel())
-        values, vectors = np.linalg.eigh(gramian.reshape(A.shape))
-        roots.append(vectors * np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-100)))
-    _, hankel, right = np.linalg.svd(roots[1].T @ roots[0])
-    T = roots[0] @ right.T / np.sqrt(hankel)
+def _balanced_realisation(model: Candidate) -> tuple[Array, Array, Array]:
+    """Return (A, B, C) in the coordinates whose two Gramians are equal and diagonal, which suit fixed point.
+
+    This is the square-root method.
+    """
+    controllability_root = _gramian_root(model.A, model.B)
+    observability_root = _gramian_root(model.A.T, model.C.T)
+    _, hankel_singular_values, right_vectors = np.linalg.svd(observability_root.T @ controllability_root)
+    T = controllability_root @ right_vectors.T / np.sqrt(hankel_singular_values)
     return np.linalg.solve(T, model.A @ T), np.linalg.solve(T, model.B), model.C @ T
+
+
+def _gramian_root(A: Array, B: Array) -> Array:
+    """Solve the Lyapunov equation W = A·W·Aᵀ + B·Bᵀ, and return an invertible R with R·Rᵀ = W."""
+    gramian = np.linalg.solve(np.eye(A.size) - np.kron(A, A), (B @ B.T).ravel())
+    values, vectors = np.linalg.eigh(gramian.reshape(A.shape))
+    floor = 1e-14 * values.max() + 1e-100
+    return np.asarray(vectors * np.sqrt(np.maximum(values, floor)))

@@ -1,4 +1,8 @@
-"""A stable, minimum-phase weight of low order whose gain covers a bound."""
+"""A stable, minimum-phase weight of low order whose gain covers a bound.
+
+The weight is a gain times a ratio of second-order sections, (s/corner)² + 2·damping·s/corner + 1. The search is over
+logarithms, which keeps every corner and damping positive: [gain, each corner, each damping], the numerator's first.
+"""
 
 from __future__ import annotations
 
@@ -7,42 +11,87 @@ from scipy import optimize
 
 from plant_sim.identify.output_error import Array
 
+# The numerator and the denominator each have this many sections, so the weight's order is four.
 _SECTIONS = 2
-_DAMPING = (0.15, 30.0)
+# A lighter damping would give a peak or a notch narrow enough to hide between the frequencies given.
+_MIN_DAMPING = 0.15
+# A heavy damping makes a section two real roots, which at this one are 3.5 decades apart.
+_MAX_DAMPING = 30.0
+# In the fit, falling below the bound weighs this many times as much as exceeding it.
 _SHORTFALL_COST = 30.0
+# The gain is raised by this factor, so that the weight stays above the bound between the frequencies given.
 _HEADROOM = 1.005
+# The bound is taken to be at least this fraction of its peak, so that the fit does not chase its notches.
+_BOUND_FLOOR = 1e-3
+# The fit has local minima, so it starts from each of these pairs of corners: fractions of the logarithmic range.
+_STARTING_CORNERS = ((0.3, 0.7), (0.5, 0.9), (0.65, 0.8))
 
 
 def angles_for(samples: int) -> Array:
-    """Frequencies in radians a sample, from well below the slowest that so many samples hold, up to Nyquist's."""
-    return np.unique(np.concatenate([np.geomspace(0.3 / samples, np.pi, 500), np.linspace(0.01, np.pi, 500)]))
+    """Choose the frequencies at which to bound a model's error.
+
+    Args:
+        samples: The length of the log.
+
+    Returns:
+        Increasing frequencies in radians a sample, from well below the slowest that the log holds up to π.
+    """
+    logarithmic = np.geomspace(0.3 / samples, np.pi, 500)
+    linear = np.linspace(0.01, np.pi, 500)
+    return np.unique(np.concatenate([logarithmic, linear]))
 
 
 def covering_weight(omega: Array, bound: Array) -> tuple[Array, Array]:
-    """(num, den) in s, of order four, with |W(jω)| ≥ bound at every ω given and as little above it as was found."""
-    wanted = np.log(np.maximum(bound, 1e-3 * bound.max() + 1e-100))
+    """Fit a weight W of order four with |W(jω)| ≥ bound at every ω given, and as little above it as was found.
+
+    Its logarithmic gain is fitted by asymmetric least squares, and then raised until it covers the bound.
+
+    Args:
+        omega: Increasing frequencies, in rad/s.
+        bound: The gain to cover at each.
+
+    Returns:
+        The numerator and the denominator, as coefficients in descending powers of s.
+    """
+    log_bound = np.log(np.maximum(bound, _BOUND_FLOOR * bound.max() + 1e-100))
     # Each decade counts alike, however the frequencies are spaced.
-    share = np.sqrt(np.gradient(np.log(omega)))
-    low, high = np.log(omega[[0, -1]])
+    importance = np.sqrt(np.gradient(np.log(omega)))
+    log_lowest, log_highest = np.log(omega[[0, -1]])
 
-    def excess(x: Array) -> Array:
-        corners, dampings = np.exp(x[1:].reshape(2, -1, 1))
-        ratio = (omega / corners) ** 2
-        gains = np.log((1 - ratio) ** 2 + 4 * dampings**2 * ratio) / 2
-        return np.asarray(x[0] + gains[:_SECTIONS].sum(axis=0) - gains[_SECTIONS:].sum(axis=0) - wanted)
+    def excess(parameters: Array) -> Array:
+        return np.asarray(_log_gain(parameters, omega) - log_bound)
 
-    def cost(x: Array) -> Array:
-        over = excess(x)
-        return np.asarray(share * over * np.where(over < 0, _SHORTFALL_COST, 1.0))
+    def residuals(parameters: Array) -> Array:
+        over = excess(parameters)
+        return np.asarray(importance * over * np.where(over < 0, _SHORTFALL_COST, 1.0))
 
-    limits = np.transpose([(-np.inf, np.inf), *[(low, high + 2)] * 2 * _SECTIONS, *[np.log(_DAMPING)] * 2 * _SECTIONS])
+    def cost_once_raised(parameters: Array) -> float:
+        over = excess(parameters)
+        return float(np.sum((importance * (over - over.min())) ** 2))
+
+    gain_limits = [(-np.inf, np.inf)]
+    corner_limits = [(log_lowest, log_highest + 2)] * (2 * _SECTIONS)
+    damping_limits = [np.log((_MIN_DAMPING, _MAX_DAMPING))] * (2 * _SECTIONS)
+    limits = np.transpose([*gain_limits, *corner_limits, *damping_limits])
     fits = []
-    for places in ((0.3, 0.7), (0.5, 0.9), (0.65, 0.8)):
-        corners = low + (high - low) * np.array(places)
-        start = np.concatenate([[wanted.max()], corners, corners + 0.1, np.zeros(2 * _SECTIONS)])
-        fits.append(optimize.least_squares(cost, start, bounds=limits, ftol=1e-3, max_nfev=60).x)
-    best = min(fits, key=lambda x: np.sum((share * (excess(x) - excess(x).min())) ** 2))
+    for fractions in _STARTING_CORNERS:
+        # Each start is nearly flat at the bound's peak: the poles lie just above the zeros, and each damping is 1.
+        log_corners = log_lowest + (log_highest - log_lowest) * np.array(fractions)
+        start = np.concatenate([[log_bound.max()], log_corners, log_corners + 0.1, np.zeros(2 * _SECTIONS)])
+        fits.append(optimize.least_squares(residuals, start, bounds=limits, ftol=1e-3, max_nfev=60).x)
+    best = min(fits, key=cost_once_raised)
+
     corners, dampings = np.exp(best[1:].reshape(2, -1))
     sections = [[corner**-2, 2 * damping / corner, 1.0] for corner, damping in zip(corners, dampings, strict=True)]
     gain = _HEADROOM * np.exp(best[0] - excess(best).min())
-    return gain * np.polymul(*sections[:_SECTIONS]), np.polymul(*sections[_SECTIONS:])
+    numerator = gain * np.polymul(*sections[:_SECTIONS])
+    denominator = np.polymul(*sections[_SECTIONS:])
+    return numerator, denominator
+
+
+def _log_gain(parameters: Array, omega: Array) -> Array:
+    """Compute ln |W(jω)|."""
+    corners, dampings = np.exp(parameters[1:].reshape(2, -1, 1))
+    ratio = (omega / corners) ** 2
+    section_gains = np.log((1 - ratio) ** 2 + 4 * dampings**2 * ratio) / 2
+    return np.asarray(parameters[0] + section_gains[:_SECTIONS].sum(axis=0) - section_gains[_SECTIONS:].sum(axis=0))
