@@ -1,4 +1,4 @@
-"""Pieces that a nonlinear law builds from the kernel's operations: curves, roots and inverses."""
+"""Building blocks for nonlinear algorithms: piecewise-linear curves, square roots and matrix inverses."""
 
 from __future__ import annotations
 
@@ -11,14 +11,17 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.expression import Value, View
 from firmware.kernel.program import Floats
 
+# From within a factor of two of a root, this many of Newton's iterations give all the bits of a word.
 _NEWTON_STEPS = 4
-"""Enough for 29 bits, from within a factor of two."""
-_LEAST_PIVOT = 0.25
+# Pivots are near 1 or above. Limiting them to this keeps the reciprocal in range, whatever the matrix.
+_MIN_PIVOT = 0.25
+# A peak is 1% above the largest exact value, so that round-off cannot saturate it.
+_HEADROOM = 1.01
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Straight lines between values at evenly spaced knots. The first and last lines go on beyond them."""
+    """A piecewise-linear curve through values at evenly spaced knots. The end segments extend beyond the knots."""
 
     knots: Floats
     values: Floats
@@ -28,42 +31,55 @@ class Tabulated:
     """A curve in a kernel. Its tables are stored once, however often it is read."""
 
     def __init__(self, kernel: KernelBuilder, name: str, curve: Curve, low: float, high: float) -> None:
-        """It will be read from `low` to `high`."""
-        self._kernel, self._name, self._knots = kernel, name, curve.knots
+        """Store the tables of a curve whose argument will lie between `low` and `high`."""
+        self._builder = kernel
+        self._name = name
+        self._knots = curve.knots
         slopes = np.diff(curve.values) / np.diff(curve.knots)
         intercepts = curve.values[:-1] - slopes * curve.knots[:-1]
         self._slopes = kernel.table(f"{name}_slopes", slopes)
         self._intercepts = kernel.table(f"{name}_intercepts", intercepts)
-        ends = intercepts[[0, -1]] + slopes[[0, -1]] * [low, high]
-        self._peak = 1.01 * float(np.abs([*curve.values, *ends]).max()) or 1.0
+        value_at_low = intercepts[0] + slopes[0] * low
+        value_at_high = intercepts[-1] + slopes[-1] * high
+        largest = float(np.abs([*curve.values, value_at_low, value_at_high]).max())
+        self._peak = _HEADROOM * largest or 1.0
 
     def at(self, argument: View) -> tuple[View, View]:
-        """(value, slope)."""
-        k, name, pitch = self._kernel, self._name, self._knots[1] - self._knots[0]
-        segment = k.let(f"{name}_segment", argument * (1 / pitch) - self._knots[0] / pitch)
+        """Evaluate the curve, and return its value and its slope."""
+        k = self._builder
+        name = self._name
+        spacing = self._knots[1] - self._knots[0]
+        segment = k.let(f"{name}_segment", argument * (1 / spacing) - self._knots[0] / spacing)
         slope = k.lookup(f"{name}_slope", self._slopes, segment)
         intercept = k.lookup(f"{name}_intercept", self._intercepts, segment)
-        return k.let(name, intercept + slope * argument, self._peak), slope
+        value = k.let(name, intercept + slope * argument, self._peak)
+        return value, slope
 
 
 def square_root(k: KernelBuilder, name: str, value: Value, least: float, most: float) -> View:
-    """By Newton's rule from above, which at least halves the error each time. The root is held to least..most."""
+    """Compute a square root by Newton's method. The root is limited to the range from `least` to `most`."""
+    peak = _HEADROOM * most
     square = k.clamp(f"{name}_squared", value, least**2, most**2)
-    root = k.let(name, most, 1.01 * most)
-    with k.repeat(math.ceil(math.log2(most / least)) + _NEWTON_STEPS):
-        k.assign(root, root * 0.5 + k.divide(f"{name}_quotient", square, root, 1.01 * most) * 0.5)
+    # Starting from above, each iteration at least halves the error.
+    root = k.let(name, most, peak)
+    halvings = math.ceil(math.log2(most / least))
+    with k.repeat(halvings + _NEWTON_STEPS):
+        quotient = k.divide(f"{name}_quotient", square, root, peak)
+        k.assign(root, root * 0.5 + quotient * 0.5)
     return root
 
 
 def invert(k: KernelBuilder, matrix: View) -> None:
-    """In place, by Gauss-Jordan without a search for pivots: for a matrix such as I − hJ, whose own are near 1 or more.
+    """Invert a matrix in place, by Gauss-Jordan elimination.
 
-    Each sweep moves every row and column up by one, so that one body serves every pivot.
+    There is no search for pivots, so they must be near 1 or above, as in I − hJ. Each pass moves every row and column
+    up by one, so that one loop body serves every pivot.
     """
-    name, peak = matrix.variable.name, matrix.variable.peak
+    name = matrix.variable.name
+    peak = matrix.variable.peak
     with k.repeat(matrix.shape[0]):
-        pivot = k.clamp(f"{name}_pivot", matrix[0, 0], _LEAST_PIVOT, peak)
-        reciprocal = k.divide(f"{name}_reciprocal", 1.0, pivot, 1.01 / _LEAST_PIVOT)
+        pivot = k.clamp(f"{name}_pivot", matrix[0, 0], _MIN_PIVOT, peak)
+        reciprocal = k.divide(f"{name}_reciprocal", 1.0, pivot, _HEADROOM / _MIN_PIVOT)
         row = k.let(f"{name}_row", matrix[0, 1:] * reciprocal, peak)
         column = k.let(f"{name}_column", matrix[1:, 0], peak)
         k.assign(matrix[:-1, :-1], matrix[1:, 1:] - column[:, None] * row)

@@ -1,4 +1,4 @@
-"""Writing a kernel: a law gives formulas and ranges, and the builder chooses the scales."""
+"""Writing a kernel: an algorithm gives formulas and ranges, and the builder chooses the scales."""
 
 from __future__ import annotations
 
@@ -36,11 +36,13 @@ from firmware.kernel.program import (
     stores,
 )
 
-_PEAK_LIMITS = (1e-60, 1e60)
+# No physical signal has a peak outside these limits. One that does comes from a zero or a diverging design.
+_MIN_PEAK = 1e-60
+_MAX_PEAK = 1e60
 
 
 class KernelBuilder:
-    """Collects one step of a law.
+    """Collects the operations of one step of a control algorithm.
 
     `peak` is always the largest magnitude that a variable must hold. Where it may be left out, it
     follows from the operands' peaks. A value past its variable's word saturates and is counted.
@@ -52,91 +54,110 @@ class KernelBuilder:
         self._operations: list[Operation] = []
 
     def input(self, name: str, peak: float, unit: str = "") -> View:
+        """Declare a scalar input. Inputs keep the order in which they are declared."""
         return self._port(name, "input", peak, unit)
 
     def output(self, name: str, value: Value, peak: float | None = None, unit: str = "") -> View:
+        """Declare a scalar output, and store `value` in it."""
         view = self._port(name, "output", formula(value).peak if peak is None else peak, unit)
         self.assign(view, value)
         return view
 
     def state(self, name: str, initial: ArrayLike, peak: float, unit: str = "") -> View:
-        """A variable that is kept from step to step. It has the shape of `initial`."""
+        """Declare a variable that is kept from step to step. It has the shape of `initial`."""
         start = np.array(initial, float)
         if not np.all(np.abs(start) <= peak):
             raise DesignError(f"{name}: its initial value is outside its range of ±{peak:g}")
         return _declare(name, "state", start.shape, peak, unit=unit, values=start.ravel())
 
     def state_like(self, name: str, model: View, initial: ArrayLike = 0.0) -> View:
-        """A state at the scale of `model`, so that copies between the two are exact and cheap."""
+        """Declare a state with the shape and scale of `model`, so that copies between the two are exact and cheap."""
         start = np.broadcast_to(np.array(initial, float), model.shape).ravel()
         variable = replace(model.variable, name=name, role="state", size=start.size, values=start)
         return View(variable, np.arange(start.size).reshape(model.shape))
 
     def scratch(self, name: str, shape: Shape, peak: float) -> View:
-        """Room for values that last one step. Fill it with `assign`, in parts if need be."""
+        """Declare a variable that lasts for one step. Fill it with `assign`, in parts if need be."""
         return _declare(name, "scratch", shape, peak)
 
     def table(self, name: str, values: ArrayLike) -> View:
-        """Constants that are stored once, however many formulas use them."""
+        """Declare constants that are stored once, however many formulas use them."""
         return _constant(name, values)
 
     def let(self, name: str, value: Value, peak: float | None = None) -> View:
-        """Name the value of a formula."""
+        """Compute a formula, and store it in a new variable that lasts for one step."""
         value = formula(value)
-        view = self.scratch(name, value.shape, (value.peak or 1.0) if peak is None else peak)
+        if peak is None:
+            peak = value.peak or 1.0  # A value that is always zero may have any scale.
+        view = self.scratch(name, value.shape, peak)
         self.assign(view, value)
         return view
 
     def assign(self, target: View, value: Value) -> None:
-        """target = value. The formula sees the target as it was before."""
+        """Store a value in a variable. A formula that reads the target sees it as it was before."""
         frac = target.variable.frac
         if not isinstance(value, Formula) or (isinstance(value, View) and value.variable.frac == frac):
+            # Constants, and variables of the same scale, need only be copied.
             source = self._at_scale(target.variable.name, value, frac).spread(target.shape)
             self._store(target, lambda result: Move(result, source))
-            return
-        dot = self._dot(target, Formula(value.terms, target.shape))
-        self._store(target, lambda result: replace(dot, result=result))
+        else:
+            dot = self._dot(target, Formula(value.terms, target.shape))
+            self._store(target, lambda result: replace(dot, result=result))
 
     def accumulate(self, target: View, value: Value) -> None:
-        """Like `assign`, but what rounding loses is carried into the next step.
+        """Store a value as `assign` does, but carry what rounding loses into the next step.
 
         An integrator written this way follows increments far below its own resolution.
         """
-        name, value = target.variable.name, Formula(formula(value).terms, target.shape)
-        total = _declare(f"{name}_next", "scratch", target.shape, target.variable.peak, target.variable.frac)
-        dot = scaling.scaled_dot(total.spread(target.shape), value, max_shift=WORD_BITS - 1)
-        if dot is None:
-            raise _does_not_fit(name)
-        frac, zeros = target.variable.frac + dot.shift, np.zeros(target.index.size)
-        carry = _declare(f"{name}_carry", "state", target.shape, target.variable.resolution, frac, values=zeros)
-        dot = scaling.scaled_dot(dot.result, value + carry, max_shift=dot.shift)
-        if dot is None or dot.shift != frac - target.variable.frac:
-            raise _does_not_fit(name)
-        self._operations += [dot, scaling.remainder_dot(dot, carry.spread(target.shape))]
+        variable = target.variable
+        shape = target.shape
+        value = Formula(formula(value).terms, shape)
+        total = _declare(f"{variable.name}_next", "scratch", shape, variable.peak, variable.frac)
+
+        # The carry has the accumulator's scale, so a trial without it finds that scale. It must fit in one word.
+        trial = scaling.scaled_dot(total.spread(shape), value, max_shift=WORD_BITS - 1)
+        if trial is None:
+            raise _does_not_fit_error(variable.name)
+        carry = _declare(
+            f"{variable.name}_carry",
+            "state",
+            shape,
+            peak=variable.resolution,
+            frac=variable.frac + trial.shift,
+            values=np.zeros(target.index.size),
+        )
+        dot = scaling.scaled_dot(trial.result, value + carry, max_shift=trial.shift)
+        if dot is None or dot.shift != trial.shift:
+            raise _does_not_fit_error(variable.name)
+        self._operations.append(dot)
+        self._operations.append(scaling.remainder_dot(dot, carry.spread(shape)))
         self.assign(target, total)
 
     def clamp(self, name: str, value: Value, low: Value, high: Value) -> View:
-        """min(max(value, low), high). A constant limit is rounded inward, so it is never passed."""
-        named = [self._named(name, operand) for operand in (value, low, high)]
-        frac = _common_frac(named)
-        for position, upper in ((1, False), (2, True)):
-            if not isinstance(limit := named[position], View):
-                named[position] = scaling.inward(limit, frac, upper=upper)
-        views = [self._at_scale(name, operand, frac) for operand in named]
-        return self._elementwise(name, Clamp, views, max(views[1].peak, views[2].peak), frac)
+        """Limit a value: min(max(value, low), high). A constant limit is rounded inward, so it is never passed."""
+        unlimited, lower, upper = (self._view_or_constants(name, operand) for operand in (value, low, high))
+        frac = _common_frac([unlimited, lower, upper])
+        if not isinstance(lower, View):
+            lower = scaling.round_inward(lower, frac, upper=False)
+        if not isinstance(upper, View):
+            upper = scaling.round_inward(upper, frac, upper=True)
+        unlimited, lower, upper = (self._at_scale(name, operand, frac) for operand in (unlimited, lower, upper))
+        return self._elementwise(name, Clamp, [unlimited, lower, upper], max(lower.peak, upper.peak), frac)
 
     def select(self, name: str, left: Value, right: Value, then: Value, otherwise: Value) -> View:
-        """`then` where left > right, else `otherwise`. Put the usual case in `otherwise`."""
-        views: list[View] = []
-        for pair in ((left, right), (then, otherwise)):
-            named = [self._named(name, operand) for operand in pair]
-            frac = _common_frac(named)
-            views += [self._at_scale(name, operand, frac) for operand in named]
-        return self._elementwise(name, Select, views, max(views[2].peak, views[3].peak), frac)
+        """Choose `then` where left > right, else `otherwise`.
+
+        Put the usual case in `otherwise`: the round-off bound follows that branch.
+        """
+        compared = self._at_common_scale(name, left, right)
+        choices = self._at_common_scale(name, then, otherwise)
+        peak = max(choice.peak for choice in choices)
+        return self._elementwise(name, Select, compared + choices, peak, choices[0].variable.frac)
 
     def lookup(self, name: str, table: View, position: Value) -> View:
-        """table[floor(position)], the position held within the table (as `table` made it)."""
+        """Read table[floor(position)], with the position limited to the table. `table` is a whole table."""
         where = position if isinstance(position, View) else self.let(f"{name}_position", position)
+        # The look-up shifts the fraction bits out, and a shift must be neither negative nor longer than a word.
         if not 0 <= where.variable.frac <= WORD_BITS:
             where = self.let(f"{name}_position", where, peak=table.variable.size)
         result = _declare(name, "scratch", where.shape, table.variable.peak, table.variable.frac)
@@ -144,28 +165,30 @@ class KernelBuilder:
         return result
 
     def divide(self, name: str, numerator: Value, denominator: Value, peak: float) -> View:
-        named = [self._named(name, operand) for operand in (numerator, denominator)]
-        top, bottom = (self._at_scale(name, operand, _common_frac([operand])) for operand in named)
-        shape = np.broadcast_shapes(top.shape, bottom.shape)
+        """Divide element by element. Division by zero saturates."""
+        stored = [self._view_or_constants(name, operand) for operand in (numerator, denominator)]
+        dividend, divisor = (self._at_scale(name, operand, _common_frac([operand])) for operand in stored)
+        shape = np.broadcast_shapes(dividend.shape, divisor.shape)
         result = self.scratch(name, shape, peak)
-        shift = result.variable.frac - top.variable.frac + bottom.variable.frac
+        shift = result.variable.frac - dividend.variable.frac + divisor.variable.frac
         if abs(shift) > MAX_DIVIDE_SHIFT:
-            raise _does_not_fit(name)
-        self._operations.append(Divide(result.spread(shape), top.spread(shape), bottom.spread(shape), shift))
+            raise _does_not_fit_error(name)
+        self._operations.append(Divide(result.spread(shape), dividend.spread(shape), divisor.spread(shape), shift))
         return result
 
     @contextmanager
     def repeat(self, count: int) -> Iterator[None]:
-        """The operations written inside the block run `count` times."""
+        """Run the operations written inside the `with` block `count` times."""
         if count < 1:
             raise ValueError("a loop runs at least once")
-        outer, self._operations = self._operations, []
+        outer = self._operations
+        self._operations = []
         yield
         outer.append(Repeat(count, tuple(self._operations)))
         self._operations = outer
 
     def build(self) -> Kernel:
-        """The kernel, proven free of wrapping and of reads before writes."""
+        """Finish the kernel, and prove that it cannot overflow or read a variable before writing it."""
         return assemble(self._name, self._ports, tuple(self._operations))
 
     def _port(self, name: str, role: Role, peak: float, unit: str) -> View:
@@ -175,12 +198,16 @@ class KernelBuilder:
         self._ports.append(view.variable)
         return view
 
-    def _named(self, owner: str, value: Value) -> View | Floats:
+    def _view_or_constants(self, owner: str, value: Value) -> View | Floats:
+        """Store a formula in a variable, named after `owner`. Views and constants need no storing."""
         if isinstance(value, View):
             return value
-        return self.let(f"{owner}_operand", value) if isinstance(value, Formula) else np.array(value, float)
+        if isinstance(value, Formula):
+            return self.let(f"{owner}_operand", value)
+        return np.array(value, float)
 
     def _at_scale(self, owner: str, value: View | ArrayLike, frac: int) -> View:
+        """Give a value `frac` fraction bits, copying it if it has another scale."""
         if not isinstance(value, View):
             return _constant(f"{owner}_constant", value, frac)
         if value.variable.frac == frac:
@@ -189,6 +216,11 @@ class KernelBuilder:
         self.assign(copy, value)
         return copy
 
+    def _at_common_scale(self, owner: str, *values: Value) -> list[View]:
+        stored = [self._view_or_constants(owner, value) for value in values]
+        frac = _common_frac(stored)
+        return [self._at_scale(owner, value, frac) for value in stored]
+
     def _elementwise(self, name: str, kind: Callable[..., Store], views: list[View], peak: float, frac: int) -> View:
         shape = np.broadcast_shapes(*(view.shape for view in views))
         result = _declare(name, "scratch", shape, peak or 1.0, frac)
@@ -196,28 +228,32 @@ class KernelBuilder:
         return result
 
     def _dot(self, target: View, value: Formula) -> Dot:
-        result, name = target.spread(target.shape), target.variable.name
+        result = target.spread(target.shape)
+        name = target.variable.name
         dot = scaling.scaled_dot(result, value)
         if dot is None and len(value.terms) > 1:
             # Products of variables come at fixed scales. Where these clash, each is rounded apart.
             parts = [Formula((term,), value.shape) for term in value.terms]
             for position, part in enumerate(parts):
                 if scaling.is_product_of_signals(part.terms[0]):
-                    others = sum(other.peak for other in parts) - part.peak
-                    peak = min(part.peak, target.variable.peak + others)
+                    # The term can exceed the result's peak only by what the other terms can cancel.
+                    peak_of_others = sum(other.peak for other in parts) - part.peak
+                    peak = min(part.peak, target.variable.peak + peak_of_others)
                     parts[position] = self.let(f"{name}_term", part, peak)
             dot = scaling.scaled_dot(result, sum(parts[1:], parts[0]))
         if dot is None:
-            raise _does_not_fit(name)
+            raise _does_not_fit_error(name)
         return dot
 
     def _store(self, target: View, operation_for: Callable[[Slice], Store]) -> None:
+        """Append the operation that `operation_for` makes for a given result."""
         if target.variable.role in ("input", "table"):
             raise ValueError(f"{target.variable.name} is read-only")
         operation = operation_for(target.spread(target.shape))
         if not _reads_own_writes(operation):
             self._operations.append(operation)
             return
+        # The result goes to a buffer first, so that every element is computed from the old values.
         variable = target.variable
         buffer = _declare(f"{variable.name}_next", "scratch", target.shape, variable.peak, variable.frac)
         self._operations.append(operation_for(buffer.spread(target.shape)))
@@ -225,8 +261,8 @@ class KernelBuilder:
 
 
 def assemble(name: str, ports: Iterable[Variable], operations: tuple[Operation, ...]) -> Kernel:
-    """A kernel of these operations and every variable that they use, proven safe."""
-    used = dict.fromkeys(ports)
+    """Make a kernel of these operations and every variable that they use, and prove it safe."""
+    used = dict.fromkeys(ports)  # An ordered set.
     for operation in stores(operations):
         used.update(dict.fromkeys(part.variable for part in (*operands(operation), operation.result)))
         if isinstance(operation, Lookup):
@@ -245,10 +281,12 @@ def _declare(
     unit: str = "",
     values: Floats | None = None,
 ) -> View:
-    if not _PEAK_LIMITS[0] < peak < _PEAK_LIMITS[1]:
+    if not _MIN_PEAK < peak < _MAX_PEAK:
         raise DesignError(f"{name}: a range of ±{peak:g} cannot be held in fixed point")
     size = math.prod(shape)
-    variable = Variable(name, role, size, fraction_bits(peak) if frac is None else frac, peak, unit, values)
+    if frac is None:
+        frac = fraction_bits(peak)
+    variable = Variable(name, role, size=size, frac=frac, peak=peak, unit=unit, values=values)
     return View(variable, np.arange(size).reshape(shape))
 
 
@@ -256,19 +294,19 @@ def _constant(name: str, value: Value, frac: int | None = None) -> View:
     values = np.array(value, float)
     peak = float(np.abs(values).max())
     if peak and frac is not None and frac > fraction_bits(peak):
-        raise _does_not_fit(name)
+        raise _does_not_fit_error(name)
     return _declare(name, "table", values.shape, peak or 1.0, frac, values=values.ravel())
 
 
 def _common_frac(operands: list[View | Floats]) -> int:
-    """The finest scale that holds every operand."""
+    """Choose the finest scale that holds every operand."""
     fracs = [operand.variable.frac for operand in operands if isinstance(operand, View)]
     peaks = [float(np.abs(operand).max()) for operand in operands if not isinstance(operand, View)]
     return min(fracs + [fraction_bits(peak) for peak in peaks if peak], default=fraction_bits(1.0))
 
 
 def _reads_own_writes(operation: Store) -> bool:
-    """Whether some element is read after an earlier element of the same operation replaced it."""
+    """Tell whether some element is read after an earlier element of the same operation has replaced it."""
     result = operation.result
     count = result.index.size
     written_at = np.full(result.variable.size, count)
@@ -280,7 +318,7 @@ def _reads_own_writes(operation: Store) -> bool:
     )
 
 
-def _does_not_fit(name: str) -> DesignError:
+def _does_not_fit_error(name: str) -> DesignError:
     return DesignError(
         f"{name}: does not fit in fixed point. Its terms are too many, or too large beside its own "
         "range, for 32-bit words and a 64-bit accumulator. Check the gains and the signal ranges."

@@ -1,8 +1,8 @@
-"""A kernel: named arrays of words, and the operations on them.
+"""The data types of a kernel: named arrays of words, and the operations on them.
 
-A word `w` of a variable stands for `w / 2**frac`. Words are stored in 32 bits and saturate at
-±2**29. The two spare bits let 31 products of any two words add up in a 64-bit accumulator, and
-keep every word a small integer on a 32-bit MicroPython board.
+A word `w` of a variable stands for `w / 2**frac`. Words are stored in 32 bits and saturate at ±2**29. The two spare
+bits let 31 products of any two words add up in a 64-bit accumulator, and keep every word a small integer on a 32-bit
+MicroPython board.
 """
 
 from __future__ import annotations
@@ -15,24 +15,32 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# The bits of a word, without its sign.
 WORD_BITS = 29
 WORD_MAX = 2**WORD_BITS - 1
 WORD_MIN = -(2**WORD_BITS)
+# The longest shift of an accumulator: 2**shift must itself fit in a signed 64-bit integer.
 MAX_SHIFT = 62
+# The longest shift in a division: a word shifted this far still fits in 64 bits.
 MAX_DIVIDE_SHIFT = 32
+# A peak just below a power of two could round up to it and saturate. This factor gives it the next scale.
+_ROUNDING_HEADROOM = 1 + 2.0**-24
 
 Role = Literal["input", "output", "state", "scratch", "table"]
+"""What a variable is for. State is kept from step to step, scratch lasts for one step, and a table is constant."""
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 
 def fraction_bits(peak: float) -> int:
-    """The finest scale at which ±peak fits in a word."""
-    return WORD_BITS - math.frexp(peak * (1 + 2.0**-24))[1]
+    """Choose the finest scale at which ±peak fits in a word."""
+    _, integer_bits = math.frexp(peak * _ROUNDING_HEADROOM)
+    return WORD_BITS - integer_bits
 
 
 def to_words(values: ArrayLike, frac: int) -> Integers:
-    """Round to the nearest word, saturating."""
+    """Round values to the nearest words with `frac` fraction bits, saturating."""
     scaled = np.floor(np.ldexp(np.asarray(values, float), frac) + 0.5)
     return np.asarray(np.clip(scaled, WORD_MIN, WORD_MAX), dtype=np.int64)
 
@@ -45,18 +53,26 @@ class Variable:
     role: Role
     size: int
     frac: int
+    """The number of fraction bits: value = word / 2**frac."""
     peak: float
-    """The largest magnitude that the law means it to hold."""
+    """The largest magnitude that it is designed to hold."""
     unit: str = ""
     values: Floats | None = None
-    """A table's entries or a state's start, as intended. `words` is what the device holds."""
+    """A table's entries or a state's initial value, before rounding."""
+
+    @property
+    def exact_values(self) -> Floats:
+        """The initial contents before rounding: `values`, or zeros if it has none."""
+        return np.zeros(self.size) if self.values is None else self.values
 
     @property
     def words(self) -> Integers:
+        """The initial contents as the device stores them."""
         return np.zeros(self.size, np.int64) if self.values is None else to_words(self.values, self.frac)
 
     @property
     def resolution(self) -> float:
+        """The value of a word's least significant bit."""
         return 2.0**-self.frac
 
 
@@ -70,7 +86,7 @@ class Slice:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """±Σ left·right over the last axis; the other axes are the result's."""
+    """A sum of products, ±Σ left·right, over the last axis. The other axes are the result's."""
 
     left: Slice
     right: Slice
@@ -79,7 +95,7 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Dot:
-    """result = saturate((Σ products + 2**shift // 2) >> shift).
+    """A rounded sum of products: result = saturate((Σ products + 2**shift // 2) >> shift).
 
     This one form is the matrix product, the sum, the elementwise product and the change of scale.
     """
@@ -91,7 +107,7 @@ class Dot:
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """result = source, at the same scale."""
+    """A copy at the same scale: result = source."""
 
     result: Slice
     source: Slice
@@ -99,7 +115,7 @@ class Move:
 
 @dataclass(frozen=True, eq=False)
 class Clamp:
-    """result = min(max(value, low), high). The limit is intended, so it is no saturation."""
+    """A limiter: result = min(max(value, low), high). Reaching a limit does not count as a saturation."""
 
     result: Slice
     value: Slice
@@ -109,7 +125,7 @@ class Clamp:
 
 @dataclass(frozen=True, eq=False)
 class Select:
-    """result = then if left > right, else otherwise."""
+    """A choice: result = then if left > right, else otherwise."""
 
     result: Slice
     left: Slice
@@ -120,7 +136,7 @@ class Select:
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """result = table[floor(position)], the position held within the table."""
+    """A table look-up: result = table[floor(position)], with the position limited to the table."""
 
     result: Slice
     table: Variable
@@ -129,10 +145,9 @@ class Lookup:
 
 @dataclass(frozen=True, eq=False)
 class Divide:
-    """result = saturate(numerator · 2**shift / denominator), halves rounded away from zero.
+    """A division: result = saturate(numerator · 2**shift / denominator), with halves rounded away from zero.
 
-    A negative shift scales the denominator up. Division by zero saturates, with the numerator's
-    sign (0/0 is positive).
+    A negative shift scales the denominator up. Division by zero saturates, with the numerator's sign (0/0 is positive).
     """
 
     result: Slice
@@ -143,7 +158,7 @@ class Divide:
 
 @dataclass(frozen=True, eq=False)
 class Repeat:
-    """The body, a fixed number of times."""
+    """A loop that runs its body a fixed number of times."""
 
     count: int
     body: tuple[Operation, ...]
@@ -154,10 +169,10 @@ Operation = Store | Repeat
 
 
 def operands(operation: Store) -> tuple[Slice, ...]:
-    """What an operation reads, in the order of its fields. A look-up's table is left out."""
+    """List what an operation reads, in the order of its fields. A look-up's table is left out."""
     match operation:
         case Dot():
-            return tuple(side for p in operation.products for side in (p.left, p.right))
+            return tuple(side for product in operation.products for side in (product.left, product.right))
         case Move():
             return (operation.source,)
         case Clamp():
@@ -171,7 +186,7 @@ def operands(operation: Store) -> tuple[Slice, ...]:
 
 
 def stores(operations: tuple[Operation, ...]) -> Iterator[Store]:
-    """Every operation that writes, with each loop's body once."""
+    """Yield every operation that writes a variable, going through each loop's body once."""
     for operation in operations:
         if isinstance(operation, Repeat):
             yield from stores(operation.body)
@@ -181,7 +196,7 @@ def stores(operations: tuple[Operation, ...]) -> Iterator[Store]:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """One step of a law.
+    """One step of a control algorithm.
 
     A step saturates each input to a word, then runs the operations in order and each one's
     elements in row-major order. Inputs and outputs are scalars. Only state outlives a step.
@@ -192,12 +207,15 @@ class Kernel:
     operations: tuple[Operation, ...]
 
     def having(self, role: Role) -> tuple[Variable, ...]:
+        """Select the variables that have this role."""
         return tuple(variable for variable in self.variables if variable.role == role)
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
+        """The input variables, in the order in which they were declared."""
         return self.having("input")
 
     @property
     def outputs(self) -> tuple[Variable, ...]:
+        """The output variables, in the order in which they were declared."""
         return self.having("output")
