@@ -7,14 +7,19 @@ import unicodedata
 
 from firmware.kernel.program import Variable
 
-_SPELLED = {"°": "deg", "²": "2", "³": "3", "µ": "u", "μ": "u"}
+# Symbols that are common in units, and would otherwise be dropped.
+_ASCII_SPELLINGS = {"°": "deg", "²": "2", "³": "3", "µ": "u", "μ": "u"}
+_UNSAFE_IN_COMMENTS = re.compile(r"[^A-Za-z0-9 _.,:;%+=()\[\]/-]")
+# C99 tells identifiers apart by their first 63 characters. This leaves a few for a number at the end.
+_MAX_STEM_LENGTH = 56
 
 
 def plain_text(text: str) -> str:
-    """One line of ASCII that can neither end a comment nor start one, nor form a trigraph or pragma."""
-    spelled = unicodedata.normalize("NFKD", "".join(_SPELLED.get(char, char) for char in text))
-    kept = re.sub(r"[^A-Za-z0-9 _.,:;%+=()\[\]/-]", " ", spelled.encode("ascii", "ignore").decode())
-    return re.sub(r"/+", "/", " ".join(kept.split()))
+    """Reduce text to one line of ASCII that can neither start nor end a comment, nor form a trigraph or pragma."""
+    spelled = "".join(_ASCII_SPELLINGS.get(character, character) for character in text)
+    ascii_only = unicodedata.normalize("NFKD", spelled).encode("ascii", "ignore").decode()
+    words = _UNSAFE_IN_COMMENTS.sub(" ", ascii_only).split()
+    return re.sub(r"/+", "/", " ".join(words))
 
 
 class Namer:
@@ -24,10 +29,12 @@ class Namer:
         self._taken: set[str] = set()
 
     def __call__(self, prefix: str, name: str) -> str:
+        """Make a new identifier from a prefix and any text."""
         # A prefix on its own could be a keyword, as `in` is.
         words = re.findall(r"[a-z0-9]+", plain_text(name).lower()) or ["unnamed"]
-        stem = "_".join([prefix, *words])[:56].strip("_")
-        candidate, number = stem, 1
+        stem = "_".join([prefix, *words])[:_MAX_STEM_LENGTH].strip("_")
+        candidate = stem
+        number = 1
         while candidate in self._taken:
             number += 1
             candidate = f"{stem}_{number}"
@@ -36,6 +43,6 @@ class Namer:
 
 
 def describe(variable: Variable) -> str:
-    """A variable's scale and range, for the comment beside it."""
+    """Describe a variable's scale and range, for the comment beside it."""
     unit = f" {plain_text(variable.unit)}".rstrip()
     return f"value = word x 2^{-variable.frac}{unit}, range +-{variable.peak:.6g}"

@@ -8,17 +8,20 @@ from firmware.emit.pou import CONFIGURATION, INSTANCE, RESOURCE, TASK, Declarati
 
 _NAMESPACES = {"xmlns": "http://www.plcopen.org/xml/tc6_0201", "xmlns:xhtml": "http://www.w3.org/1999/xhtml"}
 _POU_TYPES = {"FUNCTION": "function", "FUNCTION_BLOCK": "functionBlock", "PROGRAM": "program"}
-_LISTS = {"VAR_INPUT": "inputVars", "VAR_OUTPUT": "outputVars", "VAR_IN_OUT": "inOutVars"}
-_ELEMENTARY = ("BOOL", "DINT", "UDINT", "LINT")
+_VARIABLE_LIST_TAGS = {"VAR_INPUT": "inputVars", "VAR_OUTPUT": "outputVars", "VAR_IN_OUT": "inOutVars"}
+_ELEMENTARY_TYPES = ("BOOL", "DINT", "UDINT", "LINT")
+# The schema demands a date. It is fixed, so that the same kernel always gives the same bytes.
 _CREATED = "1970-01-01T00:00:00"
-"""The schema demands a date, and the same law must give the same bytes."""
 
 
 def project_xml(project: Project) -> str:
+    """Print a whole project as one PLCopen XML file."""
     root = Element("project", _NAMESPACES)
     product = {"companyName": "hilrig", "productName": "hilrig", "productVersion": "1"}
     SubElement(root, "fileHeader", product, creationDateTime=_CREATED)
-    coordinates = SubElement(SubElement(root, "contentHeader", name=project.name), "coordinateInfo")
+    header = SubElement(root, "contentHeader", name=project.name)
+    # The schema demands a scaling for each graphical language, used or not.
+    coordinates = SubElement(header, "coordinateInfo")
     for language in ("fbd", "ld", "sfc"):
         SubElement(SubElement(coordinates, language), "scaling", x="1", y="1")
 
@@ -27,9 +30,10 @@ def project_xml(project: Project) -> str:
     SubElement(types, "pous").extend([_unit(pou) for pou in project.pous])
 
     configurations = SubElement(SubElement(root, "instances"), "configurations")
-    resource = SubElement(SubElement(configurations, "configuration", name=CONFIGURATION), "resource", name=RESOURCE)
+    configuration = SubElement(configurations, "configuration", name=CONFIGURATION)
+    resource = SubElement(configuration, "resource", name=RESOURCE)
     task = SubElement(resource, "task", name=TASK, interval=project.interval, priority="0")
-    SubElement(task, "pouInstance", name=INSTANCE, typeName=project.pous[-1].name)
+    SubElement(task, "pouInstance", name=INSTANCE, typeName=project.program.name)
     indent(root)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, "unicode")}\n'
 
@@ -38,37 +42,48 @@ def _unit(pou: Pou) -> Element:
     unit = Element("pou", name=pou.name, pouType=_POU_TYPES[pou.kind])
     interface = SubElement(unit, "interface")
     if pou.returns:
-        _name_type(SubElement(interface, "returnType"), pou.returns)
+        _add_type(SubElement(interface, "returnType"), pou.returns)
     for section in pou.sections:
         if section.variables:
             constant = {"constant": "true"} if section.keyword == "VAR CONSTANT" else {}
-            listed = SubElement(interface, _LISTS.get(section.keyword, "localVars"), constant)
-            listed.extend([_variable(variable) for variable in section.variables])
+            variable_list = SubElement(interface, _VARIABLE_LIST_TAGS.get(section.keyword, "localVars"), constant)
+            variable_list.extend([_variable(variable) for variable in section.variables])
     _add_text(SubElement(unit, "body"), "ST", pou.body)
     _add_text(unit, "documentation", pou.comment)
     return unit
 
 
 def _variable(variable: Declaration) -> Element:
-    element = Element("variable", {"name": variable.name} | ({"address": variable.address} if variable.address else {}))
-    kind = SubElement(element, "type")
-    if variable.size is not None:
-        array = SubElement(kind, "array")
-        SubElement(array, "dimension", lower="0", upper=str(variable.size - 1))
-        kind = SubElement(array, "baseType")
-    _name_type(kind, variable.type)
-    if variable.initial:
-        initial = SubElement(element, "initialValue")
-        values = None if variable.size is None else SubElement(initial, "arrayValue")
-        for word in variable.initial:
-            SubElement(initial if values is None else SubElement(values, "value"), "simpleValue", value=str(word))
+    element = Element("variable", name=variable.name)
+    if variable.address:
+        element.set("address", variable.address)
+    if variable.size is None:
+        _add_scalar(element, variable)
+    else:
+        _add_array(element, variable, variable.size)
     if variable.comment:
         _add_text(element, "documentation", variable.comment)
     return element
 
 
-def _name_type(parent: Element, name: str) -> None:
-    parent.append(Element(name) if name in _ELEMENTARY else Element("derived", name=name))
+def _add_scalar(element: Element, variable: Declaration) -> None:
+    _add_type(SubElement(element, "type"), variable.type)
+    if variable.initial:
+        SubElement(SubElement(element, "initialValue"), "simpleValue", value=str(variable.initial[0]))
+
+
+def _add_array(element: Element, variable: Declaration, size: int) -> None:
+    array = SubElement(SubElement(element, "type"), "array")
+    SubElement(array, "dimension", lower="0", upper=str(size - 1))
+    _add_type(SubElement(array, "baseType"), variable.type)
+    if variable.initial:
+        values = SubElement(SubElement(element, "initialValue"), "arrayValue")
+        for word in variable.initial:
+            SubElement(SubElement(values, "value"), "simpleValue", value=str(word))
+
+
+def _add_type(parent: Element, name: str) -> None:
+    parent.append(Element(name) if name in _ELEMENTARY_TYPES else Element("derived", name=name))
 
 
 def _add_text(parent: Element, tag: str, text: str) -> None:

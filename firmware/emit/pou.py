@@ -11,40 +11,54 @@ from dataclasses import dataclass
 from typing import Literal
 
 INDENT = "    "
-CONFIGURATION, RESOURCE, TASK, INSTANCE = "Config0", "Res0", "task0", "instance0"
-"""OpenPLC's build script expects the first two by name."""
+# Tables are wrapped at this many characters.
+_TABLE_WIDTH = 100
+
+# OpenPLC's build script expects the configuration and the resource by these names.
+CONFIGURATION = "Config0"
+RESOURCE = "Res0"
+TASK = "task0"
+INSTANCE = "instance0"
 
 
 @dataclass(frozen=True)
 class Declaration:
+    """The declaration of one variable."""
+
     name: str
     type: str
     comment: str = ""
     initial: tuple[int, ...] = ()
     size: int | None = None
-    """Of an array, which starts at 0."""
+    """The length of an array, whose first index is 0. None for a scalar."""
     address: str = ""
+    """The location of a located variable, such as %MD0."""
 
 
 @dataclass(frozen=True)
 class Section:
+    """The declarations between one keyword and its END_VAR."""
+
     keyword: Literal["VAR_INPUT", "VAR_OUTPUT", "VAR_IN_OUT", "VAR", "VAR CONSTANT"]
     variables: tuple[Declaration, ...]
 
 
 @dataclass(frozen=True)
 class Pou:
+    """A program organisation unit: a function, a function block or a program."""
+
     kind: Literal["FUNCTION", "FUNCTION_BLOCK", "PROGRAM"]
     name: str
     comment: str
     sections: tuple[Section, ...]
     body: str
     returns: str = ""
+    """A function's return type."""
 
 
 @dataclass(frozen=True)
 class Project:
-    """Each unit comes after those that it uses. The last is the program that the one task runs."""
+    """A PLC project with one cyclic task. Each unit comes after those that it uses, and the program is last."""
 
     name: str
     pous: tuple[Pou, ...]
@@ -52,15 +66,22 @@ class Project:
 
     @property
     def interval(self) -> str:
+        """The scan time, as a TIME literal."""
         return f"T#{self.scan_ms}ms"
+
+    @property
+    def program(self) -> Pou:
+        """The program that the task runs."""
+        return self.pous[-1]
 
 
 def project_text(project: Project) -> str:
+    """Print a whole project as one file of Structured Text."""
     configuration = f"""\
 CONFIGURATION {CONFIGURATION}
     RESOURCE {RESOURCE} ON PLC
         TASK {TASK}(INTERVAL := {project.interval}, PRIORITY := 0);
-        PROGRAM {INSTANCE} WITH {TASK} : {project.pous[-1].name};
+        PROGRAM {INSTANCE} WITH {TASK} : {project.program.name};
     END_RESOURCE
 END_CONFIGURATION
 """
@@ -70,7 +91,8 @@ END_CONFIGURATION
 
 def _unit(pou: Pou) -> Iterator[str]:
     yield "(* " + pou.comment.replace("\n", "\n   ") + " *)"
-    yield f"{pou.kind} {pou.name}" + (f" : {pou.returns}" if pou.returns else "")
+    return_type = f" : {pou.returns}" if pou.returns else ""
+    yield f"{pou.kind} {pou.name}{return_type}"
     for section in pou.sections:
         if section.variables:
             yield INDENT + section.keyword
@@ -83,11 +105,11 @@ def _unit(pou: Pou) -> Iterator[str]:
 
 def _declaration(variable: Declaration) -> str:
     name = f"{variable.name} AT {variable.address}" if variable.address else variable.name
-    kind = variable.type if variable.size is None else f"ARRAY[0..{variable.size - 1}] OF {variable.type}"
+    data_type = variable.type if variable.size is None else f"ARRAY[0..{variable.size - 1}] OF {variable.type}"
     comment = f" (* {variable.comment} *)" if variable.comment else ""
     if not variable.initial:
-        return f"{name} : {kind};{comment}"
+        return f"{name} : {data_type};{comment}"
     if variable.size is None:
-        return f"{name} : {kind} := {variable.initial[0]};{comment}"
-    rows = textwrap.indent(textwrap.fill(", ".join(map(str, variable.initial)), 100), INDENT)
-    return f"{name} : {kind} := [{comment}\n{rows}\n];"
+        return f"{name} : {data_type} := {variable.initial[0]};{comment}"
+    rows = textwrap.indent(textwrap.fill(", ".join(map(str, variable.initial)), _TABLE_WIDTH), INDENT)
+    return f"{name} : {data_type} := [{comment}\n{rows}\n];"

@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from firmware.emit import scalar
+from firmware.emit.lowering import lower
 from firmware.emit.names import Namer
 from firmware.emit.pou import INDENT, Declaration, Pou, Section
-from firmware.emit.scalar import Array, Operand, Routine, Statement, position_text
+from firmware.emit.scalar import Array, Operand, Routine, Statement, subscript_text
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Clamp, Divide, Kernel, Move, Select
 
-_COUNT = Section("VAR_IN_OUT", (Declaration("saturations", "UDINT"),))
+_SATURATION_COUNT = Section("VAR_IN_OUT", (Declaration("saturations", "UDINT"),))
 
 _FLOOR = Pou(
     "FUNCTION",
@@ -37,7 +38,7 @@ _SATURATE = Pou(
     "Every word lies within these limits. That is what keeps each sum inside 64 bits.",
     (
         Section("VAR_INPUT", (Declaration("value", "LINT"),)),
-        _COUNT,
+        _SATURATION_COUNT,
         Section(
             "VAR CONSTANT",
             (
@@ -75,89 +76,110 @@ END_IF;
 
 
 def emit_structured_text(kernel: Kernel) -> tuple[Pou, ...]:
-    """The functions that the law needs, then its function block."""
-    routine = scalar.lower(kernel)
-    divides = any(isinstance(s, scalar.Apply) and s.kind is Divide for s in routine.statements())
-    return (_FLOOR, _SATURATE, *([_DIVIDE] if divides else []), _function_block(routine))
+    """Generate the functions that a kernel needs and, last, its function block."""
+    routine = lower(kernel)
+    functions = [_FLOOR, _SATURATE]
+    if routine.applies(Divide):
+        functions.append(_DIVIDE)
+    return (*functions, _function_block(routine))
 
 
 def ports(block: Pou) -> tuple[tuple[Declaration, ...], tuple[Declaration, ...]]:
-    """The block's inputs and outputs that are the kernel's, in the kernel's order."""
-    inputs, outputs = block.sections[:2]
-    return inputs.variables[1:], outputs.variables[1:]
+    """Pick out the kernel's inputs and outputs from its function block, in the kernel's order."""
+    input_section, output_section = block.sections[:2]
+    _reset, *inputs = input_section.variables
+    _saturations, *outputs = output_section.variables
+    return tuple(inputs), tuple(outputs)
 
 
 def _function_block(routine: Routine) -> Pou:
-    def declared(*arrays: Array) -> tuple[Declaration, ...]:
-        return tuple(Declaration(a.identifier, "DINT", a.comment, size=a.size if a.indexed else None) for a in arrays)
-
-    inputs, states, tables = routine.having("input"), routine.having("state"), routine.having("table")
-    starts = tuple(state for state in states if len(set(state.words)) > 1)
-    constants = (
-        *(replace(v, initial=a.words) for v, a in zip(declared(*tables), tables, strict=True)),
-        *(replace(v, name=f"start_{v.name}", initial=a.words) for v, a in zip(declared(*starts), starts, strict=True)),
-    )
-    counters = sorted({*routine.counters, *(["i0"] if any(state.indexed for state in states) else [])})
-    working = (
-        *(Declaration(f"safe_{array.identifier}", "DINT", "the input, saturated") for array in inputs),
-        *declared(*routine.having("scratch")),
-        Declaration("acc", "LINT"),
-        *(Declaration(counter, "DINT") for counter in counters),
-    )
     reset = Declaration("reset", "BOOL", "TRUE: go to the initial state, clear the outputs, and take no sample")
     saturations = Declaration("saturations", "UDINT", "how many values saturated in this sample, which should be none")
     sections = (
-        Section("VAR_INPUT", (reset, *declared(*inputs))),
-        Section("VAR_OUTPUT", (saturations, *declared(*routine.having("output")))),
-        Section("VAR", (Declaration("started", "BOOL"), *declared(*states))),
-        Section("VAR", working),
-        Section("VAR CONSTANT", constants),
+        Section("VAR_INPUT", (reset, *map(_declaration, routine.having("input")))),
+        Section("VAR_OUTPUT", (saturations, *map(_declaration, routine.having("output")))),
+        Section("VAR", (Declaration("started", "BOOL"), *map(_declaration, routine.having("state")))),
+        Section("VAR", tuple(_working_variables(routine))),
+        Section("VAR CONSTANT", tuple(_constants(routine))),
     )
-    body = [
-        "saturations := 0;",
-        "IF reset OR NOT started THEN",
-        INDENT + "started := TRUE;",
-        *(INDENT + line for state in states for line in _start(state)),
-        *(f"{INDENT}{output.identifier} := 0;" for output in routine.having("output")),
-        "END_IF;",
-        "IF reset THEN",
-        INDENT + "RETURN;",
-        "END_IF;",
-        "",
-        *(f"safe_{a.identifier} := word_saturate(DINT_TO_LINT({a.identifier}), saturations);" for a in inputs),
-        *_block(routine.body, ""),
-    ]
-    comment = "The law. Call it once a sample. Any input is safe."
-    return Pou("FUNCTION_BLOCK", Namer()("law", routine.name), comment, sections, "\n".join(body))
+    return Pou(
+        kind="FUNCTION_BLOCK",
+        name=Namer()("law", routine.name),
+        comment="The law. Call it once a sample. Any input is safe.",
+        sections=sections,
+        body="\n".join(_body(routine)),
+    )
 
 
-def _start(state: Array) -> list[str]:
+def _declaration(array: Array) -> Declaration:
+    return Declaration(array.identifier, "DINT", array.comment, size=array.size if array.indexed else None)
+
+
+def _working_variables(routine: Routine) -> Iterator[Declaration]:
+    for array in routine.having("input"):
+        yield Declaration(f"safe_{array.identifier}", "DINT", "the input, saturated")
+    yield from map(_declaration, routine.having("scratch"))
+    yield Declaration("acc", "LINT")
+    counters = set(routine.counters)
+    if any(state.indexed for state in routine.having("state")):
+        counters.add("i0")  # For the loops that initialise the state.
+    for counter in sorted(counters):
+        yield Declaration(counter, "DINT")
+
+
+def _constants(routine: Routine) -> Iterator[Declaration]:
+    for table in routine.having("table"):
+        yield replace(_declaration(table), initial=table.words)
+    for state in routine.having("state"):
+        if not state.is_uniform:
+            yield replace(_declaration(state), name=f"start_{state.identifier}", initial=state.words)
+
+
+def _body(routine: Routine) -> Iterator[str]:
+    yield "saturations := 0;"
+    yield "IF reset OR NOT started THEN"
+    yield INDENT + "started := TRUE;"
+    for state in routine.having("state"):
+        yield from (INDENT + line for line in _initialise(state))
+    for output in routine.having("output"):
+        yield f"{INDENT}{output.identifier} := 0;"
+    yield "END_IF;"
+    yield "IF reset THEN"
+    yield INDENT + "RETURN;"
+    yield "END_IF;"
+    yield ""
+    for array in routine.having("input"):
+        yield f"safe_{array.identifier} := word_saturate(DINT_TO_LINT({array.identifier}), saturations);"
+    yield from _block(routine.body, "")
+
+
+def _initialise(state: Array) -> list[str]:
     name = state.identifier
     if state.size == 1:
         return [f"{_operand(scalar.Element(state))} := {_operand(state.words[0])};"]
-    value = f"start_{name}[i0]" if len(set(state.words)) > 1 else _operand(state.words[0])
+    value = _operand(state.words[0]) if state.is_uniform else f"start_{name}[i0]"
     return [f"FOR i0 := 0 TO {state.size - 1} DO", f"{INDENT}{name}[i0] := {value};", "END_FOR;"]
 
 
-def _literal(kind: str, value: int) -> str:
-    return f"{'-' * (value < 0)}{kind}#{abs(value)}"
+def _literal(data_type: str, value: int) -> str:
+    sign = "-" if value < 0 else ""
+    return f"{sign}{data_type}#{abs(value)}"
 
 
 def _operand(operand: Operand) -> str:
     if isinstance(operand, int):
         return _literal("DINT", operand)
-    array, position = operand.array, position_text(operand)
-    if operand.via:
-        position = f"{operand.via.identifier}[{position}]"
+    array = operand.array
     name = f"safe_{array.identifier}" if array.role == "input" else array.identifier
-    return f"{name}[{position}]" if array.indexed else name
+    return f"{name}[{subscript_text(operand)}]" if array.indexed else name
 
 
 def _wide(operand: Operand, shift: int = 0) -> str:
-    """operand · 2**shift, in 64 bits. A shift below 1 leaves it as it is."""
+    """Print operand · 2**shift, in 64 bits. A shift below 1 leaves the value as it is."""
     if isinstance(operand, int):
         return _literal("LINT", operand << max(shift, 0))
-    return f"DINT_TO_LINT({_operand(operand)})" + (f" * LINT#{1 << shift}" if shift > 0 else "")
+    widened = f"DINT_TO_LINT({_operand(operand)})"
+    return f"{widened} * LINT#{1 << shift}" if shift > 0 else widened
 
 
 def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
@@ -165,19 +187,17 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
         match statement:
             case scalar.Comment(text):
                 yield f"\n{indent}(* {text} *)" if text else ""
-            case scalar.Loop(_, 1, inner):
+            case scalar.Loop(_, 1, loop_body):
                 # Some versions of matiec skip a loop whose two bounds are equal.
-                yield from _block(inner, indent)
-            case scalar.Loop(counter, count, inner):
+                yield from _block(loop_body, indent)
+            case scalar.Loop(counter, count, loop_body):
                 yield f"{indent}FOR {counter} := 0 TO {count - 1} DO"
-                yield from _block(inner, indent + INDENT)
+                yield from _block(loop_body, indent + INDENT)
                 yield f"{indent}END_FOR;"
             case scalar.Begin(shift):
                 yield f"{indent}acc := LINT#{(1 << shift) // 2};"
-            case scalar.Add(left, right, negate):
-                negate ^= sum(isinstance(factor, int) and factor < 0 for factor in (left, right)) == 1
-                factors = (_wide(abs(factor) if isinstance(factor, int) else factor) for factor in (left, right))
-                yield f"{indent}acc := acc {'-' if negate else '+'} {' * '.join(factors)};"
+            case scalar.Add():
+                yield indent + _added(statement)
             case scalar.End(result, shift, saturate):
                 value = f"word_floor(acc, LINT#{1 << shift})" if shift else "acc"
                 value = f"word_saturate({value}, saturations)" if saturate else f"LINT_TO_DINT({value})"
@@ -186,14 +206,30 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
                 yield f"{indent}{_operand(statement.result)} := {_applied(statement)};"
 
 
+def _added(add: scalar.Add) -> str:
+    """Print one product of a sum, with the signs of its literals moved into the operator."""
+    subtracts = add.negate
+    factors = []
+    for factor in (add.left, add.right):
+        if isinstance(factor, int) and factor < 0:
+            subtracts = not subtracts
+            factor = -factor
+        factors.append(_wide(factor))
+    operator = "-" if subtracts else "+"
+    return f"acc := acc {operator} {' * '.join(factors)};"
+
+
 def _applied(statement: scalar.Apply) -> str:
-    operands, shift = statement.operands, statement.shift
+    operands = statement.operands
+    shift = statement.shift
     if statement.table:
         # Truncation differs from the floor only below zero, where the limit takes over.
         position = f"{_operand(operands[0])} / DINT#{1 << shift}"
         return f"{statement.table.identifier}[LIMIT(0, {position}, {statement.table.size - 1})]"
     if statement.kind is Divide:
-        return f"word_saturate(word_divide({_wide(operands[0], shift)}, {_wide(operands[1], -shift)}), saturations)"
+        numerator = _wide(operands[0], shift)
+        denominator = _wide(operands[1], -shift)
+        return f"word_saturate(word_divide({numerator}, {denominator}), saturations)"
     # LIMIT would not do for a clamp: PLCs differ on what it gives when the limits cross.
     forms = {Move: "{0}", Clamp: "MIN(MAX({0}, {1}), {2})", Select: "SEL({0} > {1}, {3}, {2})"}
     return forms[statement.kind].format(*map(_operand, operands))

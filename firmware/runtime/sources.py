@@ -6,8 +6,8 @@ import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
-from firmware.emit import scalar
 from firmware.emit.c import emit_c
+from firmware.emit.lowering import lower
 from firmware.kernel.program import Kernel
 from firmware.runtime.registers import c_header
 
@@ -58,7 +58,7 @@ def host_sources(kernel: Kernel) -> dict[str, str]:
 
 def frame_estimate(kernel: Kernel) -> int:
     """Bytes of stack for the law's own frame: its variables, and room for the compiler's."""
-    arrays = scalar.lower(kernel).arrays
+    arrays = lower(kernel).arrays
     return 4 * sum(array.size for array in arrays if array.role in ("input", "scratch", "output")) + _SPILL_BYTES
 
 

@@ -6,6 +6,7 @@ import pytest
 from firmware.blocks.station import WHOLE_NUMBERS
 from firmware.emit import scalar
 from firmware.emit.c import emit_c
+from firmware.emit.lowering import lower
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN
@@ -73,6 +74,6 @@ def test_random_kernels_reach_every_operation_both_written_out_and_in_a_loop():
                 seen.add((getattr(statement, "kind", scalar.Add).__name__, looped))
 
     for seed in range(30):
-        visit(scalar.lower(random_kernel(seed)).body, False)
+        visit(lower(random_kernel(seed)).body, False)
     names = ("Add", "Move", "Clamp", "Select", "Lookup", "Divide")
     assert seen == {(name, looped) for name in names for looped in (False, True)}
