@@ -1,18 +1,23 @@
-"""One law's register map, for a person and for a program."""
+"""One kernel's register map, as Markdown for a person and as JSON for a program."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 
 from firmware.blocks.station import HOLD, HOLDING
 from firmware.emit.names import plain_text
 from firmware.kernel.program import Kernel, Variable
 from firmware.runtime import registers as reg
 
-TABLE, JSON = "registers.md", "registers.json"
+TABLE = "registers.md"
+JSON = "registers.json"
+# The version of the JSON file's layout.
 _FORMAT = 1
-_WIDTHS = {"uint16": 1, "int32": 2, "uint32": 2, "uint64": 4}
+_REGISTER_COUNTS = {"uint16": 1, "int32": 2, "uint32": 2, "uint64": 4}
+_BLOCK_STARTS = {"info": reg.INFO_AT, "settings": reg.SETTINGS_AT, "inputs": reg.INPUTS_AT, "results": reg.RESULTS_AT}
+_WRITABLE_BLOCKS = ("settings", "inputs")
 _MEANINGS = {
     HOLD: "Above 0, control stops",
     HOLDING: "0 in control, 1 while held, 2 while a reading is out of range",
@@ -21,6 +26,8 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Entry:
+    """One value in the register map. Its fields are the keys in the JSON file."""
+
     name: str
     block: str
     address: int
@@ -35,11 +42,22 @@ class Entry:
 
 
 def register_files(kernel: Kernel, base: int) -> dict[str, str]:
-    """`base` is where the target keeps the map."""
-    entries, identity = _entries(kernel, base), f"{reg.identity(kernel):016x}"
-    facts = {"format": _FORMAT, "law": kernel.name, "identity": identity, "order": "ABCD"}
+    """Generate the text of both files, by file name. `base` is the address at which the target keeps the map."""
+    entries = _entries(kernel, base)
+    identity = f"{reg.identity(kernel):016x}"
+    document = {
+        "format": _FORMAT,
+        "law": kernel.name,
+        "identity": identity,
+        "order": "ABCD",
+        "registers": [asdict(entry) for entry in entries],
+    }
+    return {TABLE: _markdown(kernel.name, identity, entries), JSON: json.dumps(document, indent=2) + "\n"}
+
+
+def _markdown(name: str, identity: str, entries: list[Entry]) -> str:
     lines = [
-        f"# Registers of {_cell(kernel.name)}",
+        f"# Registers of {_cell(name)}",
         "",
         f"Firmware identity {identity}. Addresses are zero-based holding registers, with the high word first.",
         "A signal's value is its word times its scale.",
@@ -52,27 +70,33 @@ def register_files(kernel: Kernel, base: int) -> dict[str, str]:
         scale = "" if entry.fraction_bits is None else f"2^{-entry.fraction_bits}"
         cells = (str(entry.address), _cell(entry.name), entry.type, access, scale, _cell(entry.unit), entry.meaning)
         lines.append(f"| {' | '.join(cells)} |")
-    listing = json.dumps(facts | {"registers": [asdict(entry) for entry in entries]}, indent=2)
-    return {TABLE: "\n".join(lines) + "\n", JSON: listing + "\n"}
+    return "\n".join(lines) + "\n"
 
 
 def _cell(text: str) -> str:
-    return f"`{plain}`" if (plain := plain_text(text)) else ""
+    """Quote a user's text, so that Markdown shows it as it is."""
+    plain = plain_text(text)
+    return f"`{plain}`" if plain else ""
 
 
 def _entries(kernel: Kernel, base: int) -> list[Entry]:
-    starts = {"info": reg.INFO_AT, "settings": reg.SETTINGS_AT, "inputs": reg.INPUTS_AT, "results": reg.RESULTS_AT}
+    def entry(block: str, offset: int, name: str, data_type: str, meaning: str) -> Entry:
+        return Entry(
+            name=name,
+            block=block,
+            address=base + _BLOCK_STARTS[block] + offset,
+            count=_REGISTER_COUNTS[data_type],
+            type=data_type,
+            writable=block in _WRITABLE_BLOCKS,
+            meaning=meaning,
+        )
 
-    def entry(block: str, offset: int, name: str, kind: str, meaning: str, signal: Variable | None = None) -> Entry:
-        address, writable = base + starts[block] + offset, block in ("settings", "inputs")
-        scaling = (signal.frac, signal.resolution, signal.unit) if signal else (None, None, "")
-        return Entry(name, block, address, _WIDTHS[kind], kind, writable, meaning, *scaling)
-
-    def ports(block: str, first: int, signals: tuple[Variable, ...]) -> list[Entry]:
-        return [
-            entry(block, first + 2 * n, s.name, "int32", _MEANINGS.get(s.name, f"An {s.role} of the law"), s)
-            for n, s in enumerate(signals)
-        ]
+    def ports(block: str, first_offset: int, variables: tuple[Variable, ...]) -> Iterator[Entry]:
+        for position, port in enumerate(variables):
+            offset = first_offset + position * _REGISTER_COUNTS["int32"]
+            meaning = _MEANINGS.get(port.name, f"An {port.role} of the law")
+            unscaled = entry(block, offset, port.name, "int32", meaning)
+            yield replace(unscaled, fraction_bits=port.frac, scale=port.resolution, unit=port.unit)
 
     return [
         entry("info", 0, "magic", "uint16", f"Always {reg.MAGIC}"),

@@ -1,7 +1,8 @@
-"""The PLC program that puts a law behind the register map. `scan.st` is its body."""
+"""The PLC program that serves a kernel through the register map. `scan.st` is its body."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from string import Template
 
@@ -13,11 +14,21 @@ from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
 from firmware.runtime import registers as reg
 
-TEXT, XML = "plc.st", "plc.xml"
+TEXT = "plc.st"
+XML = "plc.xml"
+# The task's interval. The program counts time in scans, so this is the resolution of its timers.
 SCAN_MS = 1
+# OpenPLC serves %MD0 to %MD1023.
 MEMORY_DWORDS = 1024
-"""OpenPLC serves %MD0 to %MD1023."""
 
+# Each value is one double word, which is two registers.
+_DWORD_REGISTERS = 2
+_OUTPUTS_AT = reg.RESULTS_AT + reg.RESULT_OUTPUTS
+# The last double word of the inputs block is the request.
+_MAX_INPUTS = (reg.RESULTS_AT - reg.INPUTS_AT) // _DWORD_REGISTERS - 1
+_MAX_OUTPUTS = MEMORY_DWORDS - _OUTPUTS_AT // _DWORD_REGISTERS
+
+# The name and comment of each double word of the info block.
 _INFO = (
     ("magic_version", "magic in the high word, version in the low"),
     ("identity_high", "the law's identity"),
@@ -25,7 +36,7 @@ _INFO = (
     ("sizes", "how many inputs in the high word, outputs in the low"),
     ("tick_rate", "ticks a second"),
 )
-_OWN = (
+_PROGRAM_VARIABLES = (
     Declaration("started", "BOOL"),
     Declaration("fed", "BOOL", "inputs have come since the reset"),
     Declaration("starved", "BOOL", "the watchdog has run out"),
@@ -43,44 +54,32 @@ _CONSTANTS = (
 
 
 def plc_sources(kernel: Kernel) -> dict[str, str]:
-    """One project, as Structured Text and as PLCopen XML."""
-    pous = emit_structured_text(kernel)
-    project = Project(plain_text(kernel.name), (*pous, _program(kernel, pous[-1])), SCAN_MS)
+    """Generate one PLC project as Structured Text and as PLCopen XML, by file name.
+
+    Raises:
+        DesignError: If the kernel has more inputs or outputs than the PLC has registers for.
+    """
+    *functions, block = emit_structured_text(kernel)
+    project = Project(plain_text(kernel.name), (*functions, block, _program(kernel, block)), SCAN_MS)
     return {TEXT: project_text(project), XML: project_xml(project)}
 
 
 def _program(kernel: Kernel, block: Pou) -> Pou:
     inputs, outputs = ports(block)
-    outputs_at = reg.RESULTS_AT + reg.RESULT_OUTPUTS
-    most_inputs, most_outputs = (reg.RESULTS_AT - reg.INPUTS_AT) // 2 - 1, MEMORY_DWORDS - outputs_at // 2
-    if len(inputs) > most_inputs or len(outputs) > most_outputs:
+    if len(inputs) > _MAX_INPUTS or len(outputs) > _MAX_OUTPUTS:
         raise DesignError(
-            f"a PLC's registers hold {most_inputs} inputs and {most_outputs} outputs, "
+            f"a PLC's registers hold {_MAX_INPUTS} inputs and {_MAX_OUTPUTS} outputs, "
             f"and this law has {len(inputs)} and {len(outputs)}"
         )
-    registers = (
-        *(_located(reg.INFO_AT + 2 * n, name, comment) for n, (name, comment) in enumerate(_INFO)),
-        _located(reg.SETTINGS_AT + reg.SETTING_COMMAND, "command", "in the high word"),
-        _located(reg.SETTINGS_AT + reg.SETTING_PERIOD_US, "period_us", "the step timer; 0 steps on request"),
-        _located(reg.SETTINGS_AT + reg.SETTING_WATCHDOG_MS, "watchdog_ms", "0 is off"),
-        *(_located(reg.INPUTS_AT + 2 * n, port.name, port.comment, "DINT") for n, port in enumerate(inputs)),
-        _located(reg.INPUTS_AT + 2 * len(inputs), "request", "in the high word"),
-        _located(reg.RESULTS_AT + reg.RESULT_DONE, "done_steps", "done in the high word, steps in the low"),
-        _located(reg.RESULTS_AT + reg.RESULT_SATURATIONS, "saturations", "since the reset"),
-        _located(reg.RESULTS_AT + reg.RESULT_STEP_TICKS, "step_ticks", "0, for not measured"),
-        *(_located(outputs_at + 2 * n, port.name, port.comment, "DINT") for n, port in enumerate(outputs)),
-    )
-    words = reg.info_words(kernel)
-    info = zip(_INFO, words[::2], words[1::2], strict=True)
     body = Template(Path(__file__).with_name("scan.st").read_text("utf-8")).substitute(
         hold=inputs[reg.HOLD_INPUT].name,
         latch_inputs=f"\n{INDENT}".join(f"law.{port.name} := reg_{port.name};" for port in inputs),
-        publish_info="\n".join(f"reg_{name} := UDINT#16#{high:04X}_{low:04X};" for (name, _), high, low in info),
+        publish_info="\n".join(_info_assignments(kernel)),
         publish_outputs="\n".join(f"reg_{port.name} := law.{port.name};" for port in outputs),
     )
     sections = (
-        Section("VAR", registers),
-        Section("VAR", (Declaration("law", block.name), *_OWN)),
+        Section("VAR", tuple(_registers(inputs, outputs))),
+        Section("VAR", (Declaration("law", block.name), *_PROGRAM_VARIABLES)),
         Section("VAR CONSTANT", _CONSTANTS),
     )
     comment = (
@@ -90,5 +89,32 @@ def _program(kernel: Kernel, block: Pou) -> Pou:
     return Pou("PROGRAM", "modbus_device", comment, sections, body)
 
 
-def _located(register: int, name: str, comment: str, kind: str = "UDINT") -> Declaration:
-    return Declaration(f"reg_{name}", kind, f"{reg.PLC_BASE + register}: {comment}", address=f"%MD{register // 2}")
+def _info_assignments(kernel: Kernel) -> Iterator[str]:
+    words = reg.info_words(kernel)
+    for (name, _), high, low in zip(_INFO, words[::2], words[1::2], strict=True):
+        yield f"reg_{name} := UDINT#16#{high:04X}_{low:04X};"
+
+
+def _registers(inputs: Sequence[Declaration], outputs: Sequence[Declaration]) -> Iterator[Declaration]:
+    """Declare a located variable for each double word of the register map."""
+    for position, (name, comment) in enumerate(_INFO):
+        yield _located(reg.INFO_AT + _DWORD_REGISTERS * position, name, comment)
+
+    yield _located(reg.SETTINGS_AT + reg.SETTING_COMMAND, "command", "in the high word")
+    yield _located(reg.SETTINGS_AT + reg.SETTING_PERIOD_US, "period_us", "the step timer; 0 steps on request")
+    yield _located(reg.SETTINGS_AT + reg.SETTING_WATCHDOG_MS, "watchdog_ms", "0 is off")
+
+    for position, port in enumerate(inputs):
+        yield _located(reg.INPUTS_AT + _DWORD_REGISTERS * position, port.name, port.comment, "DINT")
+    yield _located(reg.INPUTS_AT + _DWORD_REGISTERS * len(inputs), "request", "in the high word")
+
+    yield _located(reg.RESULTS_AT + reg.RESULT_DONE, "done_steps", "done in the high word, steps in the low")
+    yield _located(reg.RESULTS_AT + reg.RESULT_SATURATIONS, "saturations", "since the reset")
+    yield _located(reg.RESULTS_AT + reg.RESULT_STEP_TICKS, "step_ticks", "0, for not measured")
+    for position, port in enumerate(outputs):
+        yield _located(_OUTPUTS_AT + _DWORD_REGISTERS * position, port.name, port.comment, "DINT")
+
+
+def _located(register: int, name: str, comment: str, data_type: str = "UDINT") -> Declaration:
+    address = f"%MD{register // _DWORD_REGISTERS}"
+    return Declaration(f"reg_{name}", data_type, f"{reg.PLC_BASE + register}: {comment}", address=address)
