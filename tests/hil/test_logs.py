@@ -1,4 +1,6 @@
-import datetime
+"""Reading logs: one table, saved in each of the ways that historians and spreadsheets save it."""
+
+from datetime import datetime, timedelta
 
 import numpy as np
 import openpyxl
@@ -8,194 +10,290 @@ from hil.core.errors import InputError
 from hil.storage.logs import MAX_BYTES, Reading
 from hil.storage.logs.log import LogFile
 
+# The table: a header, then a time, an input and an output in each row. It starts late, so that it crosses midnight.
+HEADER = ["Time", "Steam flow", "Temp °C"]
+TIME_COLUMN = 0
+FLOW_COLUMN = 1
+TEMPERATURE_COLUMN = 2
 ROWS = 40
-FLOW, TEMPERATURE = 1200.5 + 7.25 * (np.arange(ROWS) % 9), -3.125 + 0.5 * np.arange(ROWS)
-NAMES = ["Time", "Steam flow", "Temp °C"]
+START = datetime(2024, 3, 12, 22)
+SAMPLE_TIME_S = 600
+FLOW = 1200.5 + 7.25 * (np.arange(ROWS) % 9)
+TEMPERATURE = -3.125 + 0.5 * np.arange(ROWS)
+
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
-def table(stamp="%Y-%m-%d %H:%M:%S", start=(2024, 3, 12, 22), number=str):
-    times = [datetime.datetime(*start) + datetime.timedelta(minutes=10 * k) for k in range(ROWS)]
-    stamps = [stamp(time) if callable(stamp) else time.strftime(stamp) for time in times]
-    return [NAMES, *([s, number(f), number(t)] for s, f, t in zip(stamps, FLOW, TEMPERATURE, strict=True))]
+def data_rows(stamp="%Y-%m-%d %H:%M:%S", start=START, number=str):
+    """Write the table's data. `stamp` is a pattern or a function of the time, and `number` a function of a value."""
+    rows = []
+    for sample in range(ROWS):
+        time = start + timedelta(seconds=SAMPLE_TIME_S * sample)
+        time_cell = stamp(time) if callable(stamp) else time.strftime(stamp)
+        rows.append([time_cell, number(FLOW[sample]), number(TEMPERATURE[sample])])
+    return rows
+
+
+def table(*args, **options):
+    """Write the table with its header. The arguments are those of `data_rows`."""
+    return [HEADER, *data_rows(*args, **options)]
+
+
+def without_time(rows):
+    """Remove the column of time stamps."""
+    return [row[FLOW_COLUMN:] for row in rows]
 
 
 def text(rows, separator=",", end="\n"):
+    """Join rows of cells into a file's text."""
     return "".join(separator.join(row) + end for row in rows)
 
 
-def counted(unit_s):
-    return lambda time: f"{(time - datetime.datetime(1899, 12, 30)).total_seconds() / unit_s:.9f}"
+def count_of(unit_s):
+    """Make a function that writes a time as a plain number of these units."""
+    return lambda time: f"{(time - SPREADSHEET_EPOCH).total_seconds() / unit_s:.9f}"
 
 
 def continental(value):
+    """Write 1200.5 as 1.200,5."""
     return f"{value:,}".translate(str.maketrans(",.", ".,"))
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, columns=("Steam flow", "Temp °C"), **options):
-        path = tmp_path / "log"
-        if content is not None:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return LogFile(path, Reading(**options), columns).read(columns[:1], columns[1:])
-
-    return read
+def path(tmp_path):
+    return tmp_path / "log"
 
 
-def assert_clean(log):
-    assert log.sample_time_s == 600
+def read_file(path, input_column="Steam flow", output_column="Temp °C", **options):
+    """Read one input and one output. The options are those of `Reading`."""
+    file = LogFile(path, Reading(**options), wanted=[input_column, output_column])
+    return file.read(held=[input_column], measured=[output_column])
+
+
+@pytest.fixture
+def read(path):
+    def write_and_read(content, *columns, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_file(path, *columns, **options)
+
+    return write_and_read
+
+
+def assert_is_the_table(log):
+    """Check that a log has the table's sample time and every one of its values."""
+    assert log.sample_time_s == SAMPLE_TIME_S
     np.testing.assert_allclose(log.held[0].values, FLOW)
     np.testing.assert_allclose(log.measured[0].values, TEMPERATURE)
 
 
-SAME = {
-    "plain": text(table()),
-    "byte-order mark": text(table()).encode("utf-8-sig"),
-    "UTF-16 with tabs": text(table(), "\t", "\r\n").encode("utf-16"),
-    "UTF-16 with no mark": text(table()).encode("utf-16-be"),
-    "Windows code page": text(table()).encode("cp1252"),
+PLAIN = text(table())
+TITLE = "Mill 2\nExported,2024-03-14\nInterval,600\n\n"
+WAYS_OF_SAVING = {
+    "plain": PLAIN,
+    # Encodings and line ends.
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16 with tabs": text(table(), "\t", end="\r\n").encode("utf-16"),
+    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "Windows code page": PLAIN.encode("cp1252"),
     "old line ends": text(table(), end="\r"),
+    # Numbers and separators.
     "decimal commas and thousands points": text(table("%d.%m.%Y %H:%M", number=continental), ";"),
     "quoted thousands commas": text(table(number=lambda value: f'"{value:,}"')),
-    "typographic minus": text(table()).replace(",-", ",−"),
-    "spaces": "   ".join(NAMES) + "\n" + text(table()[1:], " "),
-    "spaces and decimal commas": '# Time "Steam flow" "Temp °C"\n' + text(table(number=continental)[1:], " "),
-    "titles and units": "Mill 2\nExported,2024-03-14\nInterval,600\n\n"
-    + text([NAMES, ["", "t/h", "°C"], *table()[1:]]),
-    "padded upper-case header": text([[f" {name.upper()}  " for name in NAMES], *table()[1:]]),
-    "words joined": text([["Time", "SteamFlow", "temp_°C"], *table()[1:]]),
-    "units in brackets": text([["Time", "Steam flow [t/h]", "Temp °C (mean)"], *table()[1:]]),
+    "typographic minus": PLAIN.replace(",-", ",−"),
+    "spaces": text([HEADER], "   ") + text(data_rows(), " "),
+    "spaces and decimal commas": '# Time "Steam flow" "Temp °C"\n' + text(data_rows(number=continental), " "),
     "declared separator": "sep=;\n" + text(table(), ";"),
+    # Headers, and the order of rows.
+    "titles and units": TITLE + text([HEADER, ["", "t/h", "°C"], *data_rows()]),
+    "padded upper-case header": text([[f" {name.upper()}  " for name in HEADER], *data_rows()]),
+    "words joined": text([["Time", "SteamFlow", "temp_°C"], *data_rows()]),
+    "units in brackets": text([["Time", "Steam flow [t/h]", "Temp °C (mean)"], *data_rows()]),
     "total row": text([*table(), ["Total", "99999", "5"]]),
-    "newest first": text([NAMES, *table()[:0:-1]]),
+    "newest first": text([HEADER, *reversed(data_rows())]),
+    # Time stamps.
     "day first": text(table("%d/%m/%Y %H:%M")),
     "month first, with PM": text(table("%m/%d/%y %I:%M:%S %p")),
-    "one day, in either order": text(table("%d/%m/%Y %H:%M", (2024, 2, 1, 3))),
+    "one day, in either order": text(table("%d/%m/%Y %H:%M", start=datetime(2024, 2, 1, 3))),
     "month names": text(table("%d-%b-%y %H:%M:%S.%f")),
     "C's own spelling": text(table("%a %b %d %H:%M:%S %Y")),
     "zones": text(table("%Y-%m-%dT%H:%M:%S+01:00")),
     "midnight left out": text(table("%d/%m/%Y %H:%M")).replace(" 00:00", ""),
     "date and time apart": "Date," + text(table("%d/%m/%Y,%H:%M")),
     "time of day alone": text(table("%H:%M:%S")),
-    "day of the month, across its end": text(table("%d-%H:%M", (2024, 4, 30, 22))),
-    "seconds": text(table(counted(1))),
-    "minutes, named in the header": text(table(counted(60))).replace("Time", "Time (min)"),
+    "day of the month, across its end": text(table("%d-%H:%M", start=datetime(2024, 4, 30, 22))),
+    "seconds": text(table(count_of(unit_s=1))),
+    "minutes, named in the header": text(table(count_of(unit_s=60))).replace("Time", "Time (min)"),
 }
 
 
-@pytest.mark.parametrize("form", SAME)
-def test_each_way_of_saving_gives_the_same_samples(read, form):
-    assert_clean(read(SAME[form]))
+@pytest.mark.parametrize("way", WAYS_OF_SAVING)
+def test_each_way_of_saving_gives_the_same_samples(read, way):
+    assert_is_the_table(read(WAYS_OF_SAVING[way]))
 
 
-def test_a_workbook_is_read_from_the_sheet_that_has_the_table(read, tmp_path):
+@pytest.fixture
+def workbook():
     book = openpyxl.Workbook()
     book.active.append(["About this export"])
     sheet = book.create_sheet("Data")
-    for row in (["Mill 2"], [], *table(lambda time: time, number=float)):
+    for row in (["Mill 2"], [], *table(stamp=lambda time: time, number=float)):
         sheet.append(row)
-    book.save(tmp_path / "log")
-    assert_clean(read(None))
-    book.copy_worksheet(sheet)
-    book.save(tmp_path / "log")
+    return book
+
+
+def test_a_workbook_is_read_from_the_sheet_that_has_the_table(workbook, path):
+    workbook.save(path)
+
+    assert_is_the_table(read_file(path))
+
+
+def test_a_workbook_with_two_tables_needs_its_sheet_named(workbook, path):
+    workbook.copy_worksheet(workbook["Data"])
+    workbook.save(path)
+
     with pytest.raises(InputError, match="--sheet"):
-        read(None)
-    assert_clean(read(None, sheet="Data"))
+        read_file(path)
+    assert_is_the_table(read_file(path, sheet="Data"))
 
 
-AMBIGUOUS = [
-    (text(table("%d/%m/%Y %H:%M", (2024, 2, 1, 22))), "--time-format day-first", {"time_format": "day-first"}),
-    (text(table(counted(86400))), "--time-format d", {"time_format": "d"}),
-    (text(table("%j day %Hh%M")), "--time-format", {"time_format": "%j day %Hh%M"}),
-    (text(row[1:] for row in table()), "--sample-time", {"sample_time_s": 600}),
-    (text(table("%Y-%m-%d %H:00")), "--time none", {"time": "none", "sample_time_s": 600}),
-    (text(table()).encode("cp850"), "--encoding", {"encoding": "cp850"}),
-]
-
-
-@pytest.mark.parametrize(("content", "advice", "options"), AMBIGUOUS, ids=[case[1] for case in AMBIGUOUS])
+@pytest.mark.parametrize(
+    ("content", "advice", "options"),
+    [
+        pytest.param(
+            text(table("%d/%m/%Y %H:%M", start=datetime(2024, 2, 1, 22))),
+            "--time-format day-first",
+            {"time_format": "day-first"},
+            id="day or month first",
+        ),
+        pytest.param(
+            text(table(count_of(unit_s=86400))), "--time-format d", {"time_format": "d"}, id="days or seconds"
+        ),
+        pytest.param(text(without_time(table())), "--sample-time", {"sample_time_s": 600}, id="no time"),
+        pytest.param(
+            text(table("%Y-%m-%d %H:00")), "--time none", {"time": "none", "sample_time_s": 600}, id="coarse stamps"
+        ),
+        pytest.param(PLAIN.encode("cp850"), "--encoding", {"encoding": "cp850"}, id="unknown code page"),
+    ],
+)
 def test_doubt_is_refused_with_the_option_that_settles_it(read, content, advice, options):
     with pytest.raises(InputError, match=advice):
-        read(content, **({"time": "Time"} if "%" in options.get("time_format", "") else {}))
-    assert_clean(read(content, **options))
+        read(content)
+    assert_is_the_table(read(content, **options))
+
+
+def test_stamps_in_an_unknown_spelling_need_a_pattern(read):
+    pattern = "%j day %Hh%M"
+    content = text(table(pattern))
+
+    with pytest.raises(InputError, match="--time-format"):
+        read(content, time="Time")
+    assert_is_the_table(read(content, time_format=pattern))
 
 
 def test_a_comma_that_could_be_either_mark_is_not_guessed(read):
     content = "time\tu\ty\n" + "".join(f"{k}\t1,{k:03d}\t{k}\n" for k in range(ROWS))
+
     with pytest.raises(InputError, match="--decimal"):
-        read(content, ("u", "y"))
-    assert [read(content, ("u", "y"), decimal=mark).held[0].values[5] for mark in ",."] == [1.005, 1005]
+        read(content, "u", "y")
+    assert read(content, "u", "y", decimal=",").held[0].values[5] == 1.005
+    assert read(content, "u", "y", decimal=".").held[0].values[5] == 1005
 
 
 def test_with_no_header_columns_go_by_number(read):
-    content = text((row[1:] for row in table()[1:]), "   ")
-    assert_clean(read(content, ("1", "2"), sample_time_s=600))
+    content = text(without_time(data_rows()), "   ")
+
+    assert_is_the_table(read(content, "1", "2", sample_time_s=SAMPLE_TIME_S))
     with pytest.raises(InputError, match="no header"):
-        read(content, sample_time_s=600)
+        read(content, sample_time_s=SAMPLE_TIME_S)
 
 
 def test_blanks_gaps_and_repeats_are_counted_and_only_inputs_are_filled(read):
-    rows = table()
-    rows[4][1], rows[6][2], rows[7][2], rows[8][2] = "Bad", "#N/A", "", "3.4e38"
-    rows[30:31] = [[rows[30][0], "1", "1"], rows[30]]
-    del rows[20:23]
-    log = read(text([*rows, ["end of export", "", ""]]))
-    flow, temperature = FLOW.copy(), TEMPERATURE.copy()
-    flow[3], flow[19:22], temperature[[5, 6, 7, 19, 20, 21]] = flow[2], flow[18], np.nan
-    np.testing.assert_allclose(log.held[0].values, flow)
-    np.testing.assert_allclose(log.measured[0].values, temperature)
-    assert [log.metrics[f"log.{name}"] for name in ("blank_cells", "gap_samples", "dropped_rows")] == [4, 3, 2]
+    rows = data_rows()
+    rows[3][FLOW_COLUMN] = "Bad"
+    rows[5][TEMPERATURE_COLUMN] = "#N/A"
+    rows[6][TEMPERATURE_COLUMN] = ""
+    rows[7][TEMPERATURE_COLUMN] = "3.4e38"
+    superseded_row = [rows[29][TIME_COLUMN], "1", "1"]
+    rows.insert(29, superseded_row)
+    gap = slice(19, 22)
+    del rows[gap]
+
+    log = read(text([HEADER, *rows, ["end of export", "", ""]]))
+
+    expected_flow = FLOW.copy()
+    expected_flow[3] = FLOW[2]
+    expected_flow[gap] = FLOW[18]
+    expected_temperature = TEMPERATURE.copy()
+    expected_temperature[[5, 6, 7]] = np.nan
+    expected_temperature[gap] = np.nan
+    np.testing.assert_allclose(log.held[0].values, expected_flow)
+    np.testing.assert_allclose(log.measured[0].values, expected_temperature)
+    assert log.metrics["log.blank_cells"] == 4
+    assert log.metrics["log.gap_samples"] == 3
+    assert log.metrics["log.dropped_rows"] == 2
     assert len(log.notes) == 5
 
 
 def test_a_short_row_between_spaces_is_a_gap_and_shifts_nothing(read):
-    rows = [row[1:] for row in table()[1:]]
-    rows[9] = rows[9][1:]
-    log = read(text(rows, " "), ("1", "2"), sample_time_s=600)
-    np.testing.assert_allclose(log.measured[0].values, np.where(np.arange(ROWS) == 9, np.nan, TEMPERATURE))
+    rows = without_time(data_rows())
+    del rows[9][0]
+
+    log = read(text(rows, " "), "1", "2", sample_time_s=SAMPLE_TIME_S)
+
+    expected = TEMPERATURE.copy()
+    expected[9] = np.nan
+    np.testing.assert_allclose(log.measured[0].values, expected)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_jitter_changes_no_value(read, seed):
-    times = iter(600 * (np.arange(ROWS) + np.random.default_rng(seed).uniform(-0.25, 0.25, ROWS)))
-    assert_clean(read(text(table(lambda _: f"{next(times):.2f}"))))
+    jitter_samples = np.random.default_rng(seed).uniform(-0.25, 0.25, ROWS)
+    rows = data_rows()
+    for sample, row in enumerate(rows):
+        row[TIME_COLUMN] = f"{SAMPLE_TIME_S * (sample + jitter_samples[sample]):.2f}"
+
+    assert_is_the_table(read(text([HEADER, *rows])))
 
 
 def test_the_hour_that_summer_time_repeats_is_kept(read):
-    def local(time):
-        return f"{time - datetime.timedelta(hours=time.hour >= 3):%Y-%m-%d %H:%M}"
+    def local_stamp(time):
+        if time.hour >= 3:
+            time -= timedelta(hours=1)
+        return f"{time:%Y-%m-%d %H:%M}"
 
-    assert_clean(read(text(table(local, (2024, 10, 27, 0)))))
+    assert_is_the_table(read(text(table(local_stamp, start=datetime(2024, 10, 27, 0)))))
 
 
 def test_a_longer_sample_time_takes_each_inputs_mean(read):
-    log = read(text(table()), sample_time_s=1200)
+    log = read(PLAIN, sample_time_s=2 * SAMPLE_TIME_S)
+
     np.testing.assert_allclose(log.held[0].values, FLOW.reshape(-1, 2).mean(axis=1))
     np.testing.assert_allclose(log.measured[0].values, TEMPERATURE[::2])
 
 
-REFUSED = {
+UNREADABLE_BY_CAUSE = {
     "is empty": "",
-    "no rows of numbers": text([NAMES]),
-    "Did you mean Steam flows": text(table()).replace("flow", "flows"),
-    "both named": text([[*NAMES, "steam flow "], *([*row, "1"] for row in table()[1:])]).replace("Steam", "STEAM"),
+    "no rows of numbers": text([HEADER]),
+    "Did you mean Steam flows": PLAIN.replace("flow", "flows"),
+    "both named": text([["Time", "STEAM flow", "Temp °C", "steam flow "], *([*row, "1"] for row in data_rows())]),
     "neither text nor": bytes(range(256)) * 8,
     "no readable .xlsx": b"PK\x03\x04 cut short",
-    "quote is never closed": text(table()).replace("1207.75", '"1207.75', 1),
-    "time jumps": text(table()).replace("2024-03-12 22:30", "1970-01-01 00:00"),
+    "quote is never closed": PLAIN.replace("1207.75", '"1207.75', 1),
+    "time jumps": PLAIN.replace("2024-03-12 22:30", "1970-01-01 00:00"),
     "decimal commas": text(table(number=lambda value: str(value).replace(".", ","))),
-    "not plain numbers": text(table()).replace("25,", "25 t,"),
+    "not plain numbers": PLAIN.replace("25,", "25 t,"),
 }
 
 
-@pytest.mark.parametrize("cause", REFUSED)
+@pytest.mark.parametrize("cause", UNREADABLE_BY_CAUSE)
 def test_what_cannot_be_read_is_refused_with_its_cause(read, cause):
     with pytest.raises(InputError, match=cause):
-        read(REFUSED[cause])
+        read(UNREADABLE_BY_CAUSE[cause])
 
 
-def test_a_file_past_the_limit_is_refused_unread(read, tmp_path):
-    with open(tmp_path / "log", "wb") as file:
+def test_a_file_past_the_limit_is_refused_unread(path):
+    with path.open("wb") as file:
         file.truncate(MAX_BYTES + 1)
+
     with pytest.raises(InputError, match="limit is 250,000,000"):
-        read(None)
+        read_file(path)

@@ -1,26 +1,55 @@
-"""Logs as historians and spreadsheets save them, read onto an even grid of samples."""
+"""Logs as historians and spreadsheets save them, read onto an even grid of samples.
+
+`log.LogFile` is the entry point. It takes a file through these steps:
+
+    source        Opens it as rows of text cells (`rows`), through `text_file` or `workbook`
+    table         Finds each column by name (`names`), once `layout` has found the header and the first row of data
+    numbers       Converts cells to numbers
+    time_column   Finds the time, and converts it to seconds through `stamps` and `dates`
+    time_order    Sorts the rows by time, and merges those that share a stamp
+    grid          Puts the rows on an even grid
+
+What a file leaves in doubt is refused, with the option that settles it. For the commands that read logs, `signals`
+matches columns to a rig's signals, and `folder` keeps the results from overwriting the log.
+
+Of this project, it may import `hil.core`, `hil.rigfile` and `hil.storage`.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hil.core.errors import InputError
 
+Floats = NDArray[np.float64]
+
+# A log is read whole into memory, so its size is limited. The rows are enough for three weeks at one a second.
 MAX_BYTES = 250_000_000
 MAX_ROWS = 2_000_000
 
 
 class LogProblem(ValueError):
-    """The log cannot be read as it is. Whoever knows the file's name turns this into an `InputError`."""
+    """The log cannot be read as it is. `LogFile` adds the file's name, and turns this into an `InputError`."""
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user says of a log that the file does not."""
+    """The user's options for reading a log. Whatever is None is found from the file.
+
+    Attributes:
+        time: The column of time stamps, or "none" to take the rows as evenly spaced.
+        time_format: "day-first", "month-first", a unit of time, or a pattern such as "%d/%m/%Y %H:%M".
+        sample_time_s: The spacing of the samples to return.
+        decimal: The decimal mark: "." or ",".
+        encoding: The code page of a text file.
+        sheet: The sheet of a workbook.
+    """
 
     time: str | None = None
-    """The column of time stamps, or "none"."""
     time_format: str | None = None
     sample_time_s: float | None = None
     decimal: str | None = None
@@ -29,8 +58,15 @@ class Reading:
 
 
 def check_file(path: Path) -> None:
-    """Refuse what is missing or too large, without reading any of it."""
+    """Check that a log exists and is not too large, without reading any of it.
+
+    Raises:
+        InputError: It is missing, is not a file, or is larger than `MAX_BYTES`.
+    """
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
     if not path.is_file():
-        raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
-    if (size := path.stat().st_size) > MAX_BYTES:
+        raise InputError(f"{path}: is not a file")
+    size = path.stat().st_size
+    if size > MAX_BYTES:
         raise InputError(f"{path}: is {size:,} bytes, and the limit is {MAX_BYTES:,}. Export fewer columns or rows")

@@ -12,12 +12,37 @@ from hil.storage.folder import AS_RUN, TRACE, claim_folder
 
 
 def claim_apart(folder: Path, sources: Iterable[str | Path], own: str | None = None) -> Path:
-    """Claim a folder, unless that would move one of the `sources`. A file named `own` is set aside, and never lost."""
-    for source, name in itertools.product(sources, filter(None, (TRACE, f"{TRACE}.previous", AS_RUN, own))):
+    """Claim an output folder, unless its results would take the place of a file that the command reads.
+
+    Args:
+        folder: Where the results go.
+        sources: The files that the command reads.
+        own: The name of one more file that the command writes. The user may have edited an earlier one, so that is
+            renamed and never overwritten.
+
+    Returns:
+        The folder.
+
+    Raises:
+        InputError: One of the sources would be moved or overwritten.
+    """
+    replaced_names = [TRACE, f"{TRACE}.previous", AS_RUN]
+    if own:
+        replaced_names.append(own)
+    for source, name in itertools.product(sources, replaced_names):
         if Path(source).resolve() == (folder / name).resolve():
             raise InputError(f"{source}: the results would take its place. Give another --out")
     claim_folder(folder)
     if own and (folder / own).exists():
-        names = (folder / f"{own}.previous{f'-{number}' * (number > 1)}" for number in itertools.count(1))
-        os.replace(folder / own, next(name for name in names if not name.exists()))
+        os.replace(folder / own, _unused_backup_path(folder, own))
     return folder
+
+
+def _unused_backup_path(folder: Path, name: str) -> Path:
+    """Find the first of NAME.previous, NAME.previous-2, … that does not exist."""
+    path = folder / f"{name}.previous"
+    number = 1
+    while path.exists():
+        number += 1
+        path = folder / f"{name}.previous-{number}"
+    return path

@@ -7,87 +7,157 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hil.storage.logs import LogProblem
+from hil.storage.logs import Floats, LogProblem
 
-_BAD_VALUE = 1e30
-"""Historians and instruments write a number this large in place of a bad reading."""
-_STATES = {"true": "1", "on": "1", "false": "0", "off": "0"}
-_GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
-_SPELLINGS = {
-    point: re.compile(
-        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+|(?=[{point}]\d))(?:[{point}]\d*)?(?:e[-+]?\d+)?"
+# Historians and instruments write a number at least this large in place of a bad reading.
+_BAD_READING = 1e30
+
+_NUMBER_BY_STATE = {"true": "1", "on": "1", "false": "0", "off": "0"}
+
+# A space or an apostrophe between thousands, as in 1 234 or 1'234.
+_THOUSANDS_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+
+# For each decimal mark, the thousands mark that goes with it, and how a number is then spelled.
+_THOUSANDS_MARK = {".": ",", ",": "."}
+_NUMBER = {
+    decimal: re.compile(
+        rf"""
+        [-+]?
+        (?: [1-9]\d{{0,2}} (?:[{thousands}]\d{{3}})+    # 1,234,567
+          | \d+                                         # 1234567
+          | (?=[{decimal}]\d)                           # nothing, as in .5
+        )
+        (?:[{decimal}]\d*)?
+        (?:e[-+]?\d+)?
+        """,
+        re.VERBOSE,
     )
-    for point, group in (".,", ",.")
+    for decimal, thousands in _THOUSANDS_MARK.items()
 }
+
+# What only a date or a time of day looks like.
 STAMP = re.compile(
-    r"\d:\d\d|^\d{1,4}([-/.])\d\d?\1\d{1,4}$|^\d\d?[-. /]+[^\W\d]{3,9}[-. /]+\d{2,4}$|^\w{3,9} \d\d?, \d{4}$"
+    r"""
+      \d:\d\d                                           # 8:30, anywhere in the cell
+    | ^\d{1,4} ([-/.]) \d\d? \1 \d{1,4}$                # 2024-03-12 or 12.3.24
+    | ^\d\d? [-. /]+ [^\W\d]{3,9} [-. /]+ \d{2,4}$      # 12-Mar-24
+    | ^\w{3,9} [ ] \d\d?, [ ] \d{4}$                    # March 12, 2024
+    """,
+    re.VERBOSE,
 )
-"""What only a date or a time of day looks like."""
+# A cell of this length or more is a sentence that mentions a time. Even a stamp in words is shorter.
+_SENTENCE_LENGTH = 45
+# Signs that a cell is a whole row, split at the wrong separator: another separator, or numbers after the time.
+_SEVERAL_CELLS = re.compile(r"[;|\t]|,.*,.*,|:.*,.*[,.]")
+
+# A few bad cells are gaps. A column has been misread if they are over this share of it, and more than a couple.
+_MAX_GARBLED_SHARE = 0.1
+_ALWAYS_ALLOWED_GARBLED = 2
+
+
+@dataclass(frozen=True)
+class DecimalHints:
+    """What tells a file's decimal mark, apart from the column that is being read.
+
+    Attributes:
+        given: The mark that the user gave, if any.
+        proven: The marks that the file's first rows prove, in any column.
+        separator: The character between cells, or None for a workbook.
+    """
+
+    given: str | None
+    proven: set[str]
+    separator: str | None
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell could be a number or a time stamp."""
-    text = _tidy(cell)
-    if any(spelling.fullmatch(text) for spelling in _SPELLINGS.values()):
+    """Tell whether a cell could be a number or a time stamp."""
+    text = _normalise(cell)
+    if any(number.fullmatch(text) for number in _NUMBER.values()):
         return True
-    return len(text) < 45 and bool(STAMP.search(text)) and not re.search(r"[;|\t]|,.*,.*,|:.*,.*[,.]", text)
+    return len(text) < _SENTENCE_LENGTH and bool(STAMP.search(text)) and not _SEVERAL_CELLS.search(text)
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell proves to be the decimal one. 1,234 proves nothing."""
-    marks = set()
-    for text in map(_tidy, cells):
-        fitting = [point for point, spelling in _SPELLINGS.items() if spelling.fullmatch(text)]
-        marks |= set(fitting) if len(fitting) == 1 else set()
-    return marks
+def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Find the marks that some cell proves to be decimal. 1,5 proves the comma, and 1,234 proves nothing."""
+    proven = set()
+    for text in map(_normalise, cells):
+        possible = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
+        if len(possible) == 1:
+            proven.add(possible[0])
+    return proven
 
 
-def to_numbers(
-    cells: Sequence[str], given: str | None, elsewhere: set[str], separator: str | None
-) -> NDArray[np.float64]:
-    """NaN where a cell holds no number. `elsewhere` has the decimal marks that the file's first rows prove."""
+def to_numbers(cells: Sequence[str], hints: DecimalHints) -> Floats:
+    """Convert a column's cells to numbers, with NaN where a cell has none or marks a bad reading."""
     values = None
-    if (given or ".") == "." and "," not in elsewhere:
+    if hints.given in (None, ".") and "," not in hints.proven:
+        # Most columns are plain numbers, which numpy converts much faster.
         with contextlib.suppress(ValueError):
             values = np.array(cells, float)
     if values is None:
-        texts = {cell: _tidy(cell) for cell in set(cells)}
-        point = given or _decimal_mark(list(texts.values()), elsewhere, separator)
-        group, spelling = ",.".replace(point, ""), _SPELLINGS[point]
-        numbers = {
-            cell: float(text.replace(group, "").replace(point, ".")) if spelling.fullmatch(text) else math.nan
-            for cell, text in texts.items()
-        }
-        values = np.array([numbers[cell] for cell in cells])
-    values[~(np.abs(values) < _BAD_VALUE)] = np.nan
+        values = _parse_each(cells, hints)
+    is_good = np.abs(values) < _BAD_READING
+    values[~is_good] = np.nan
     return values
 
 
-def _decimal_mark(texts: list[str], elsewhere: set[str], separator: str | None) -> str:
-    fitting = {point: {text for text in texts if spelling.fullmatch(text)} for point, spelling in _SPELLINGS.items()}
-    if len(fitting["."]) != len(fitting[","]):
-        return max(fitting, key=lambda point: len(fitting[point]))
-    doubtful = sorted(text for text in fitting["."] if "." in text or "," in text)
-    used = {mark for text in doubtful for mark in ".," if mark in text}
-    if not used or (used == {"."} and "," not in elsewhere):
-        return "."
-    if used == {","} and (elsewhere == {","} or (not elsewhere and separator == ";")):
-        return ","
-    if used == {","} and elsewhere == {"."} and separator == ",":
-        return "."
-    raise LogProblem(f"{doubtful[0]} could have a decimal or a thousands mark. Give --decimal . or --decimal ,")
+def too_many_garbled(garbled_count: int, cell_count: int) -> bool:
+    """Tell whether so many cells with digits could not be read that the column's format must be misunderstood."""
+    return garbled_count > max(_MAX_GARBLED_SHARE * cell_count, _ALWAYS_ALLOWED_GARBLED)
 
 
-def _tidy(cell: str) -> str:
-    """Plain digits, with any sign in front."""
-    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+def _parse_each(cells: Sequence[str], hints: DecimalHints) -> Floats:
+    """Convert cells in any spelling. Each distinct cell is parsed once."""
+    text_by_cell = {cell: _normalise(cell) for cell in set(cells)}
+    decimal = hints.given or _choose_decimal_mark(list(text_by_cell.values()), hints)
+
+    def parse(text: str) -> float:
+        if not _NUMBER[decimal].fullmatch(text):
+            return math.nan
+        return float(text.replace(_THOUSANDS_MARK[decimal], "").replace(decimal, "."))
+
+    number_by_cell = {cell: parse(text) for cell, text in text_by_cell.items()}
+    return np.array([number_by_cell[cell] for cell in cells])
+
+
+def _choose_decimal_mark(texts: list[str], hints: DecimalHints) -> str:
+    """Choose the mark with which more of a column's cells are numbers. In a tie, the rest of the file decides."""
+    readable = {mark: {text for text in texts if number.fullmatch(text)} for mark, number in _NUMBER.items()}
+    if len(readable["."]) != len(readable[","]):
+        return max(readable, key=lambda mark: len(readable[mark]))
+
+    ambiguous = sorted(text for text in readable["."] if "." in text or "," in text)
+    marks_used = {mark for text in ambiguous for mark in ".," if mark in text}
+    if not marks_used:
+        return "."
+    if marks_used == {"."} and "," not in hints.proven:
+        return "."
+    if marks_used == {","}:
+        if hints.proven == {","}:
+            return ","
+        # Spreadsheets separate with semicolons where the comma is decimal, and with commas where it is not.
+        if not hints.proven and hints.separator == ";":
+            return ","
+        if hints.proven == {"."} and hints.separator == ",":
+            return "."
+    raise LogProblem(f"{ambiguous[0]} could have a decimal or a thousands mark. Give --decimal . or --decimal ,")
+
+
+def _normalise(cell: str) -> str:
+    """Reduce a cell to plain digits and marks, in lower case, with any sign in front."""
+    text = cell
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    # A leading apostrophe is how a spreadsheet marks a number as text.
     text = text.strip().lower().removeprefix("'").removesuffix("%").rstrip()
+    # Accountants write −5 as (5) or as 5-.
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     elif text.endswith("-"):
         text = f"-{text[:-1]}"
-    return _STATES.get(text) or _GROUPING.sub("", text)
+    return _NUMBER_BY_STATE.get(text) or _THOUSANDS_GAP.sub("", text)

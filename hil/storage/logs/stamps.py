@@ -1,141 +1,145 @@
-"""Time stamps as seconds: numbers in some unit, dates in the usual spellings, or times of day."""
+"""Time stamps as seconds: dates in the usual spellings, times of day, or both."""
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from hil.rigfile.base import SECONDS
-from hil.storage.logs import LogProblem
+from hil.storage.logs import Floats, LogProblem
+from hil.storage.logs.dates import day_numbers
 
-Floats = NDArray[np.float64]
-
-DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
+_MINUTE_S = 60
+_HOUR_S = 3600
 _DAY_S = SECONDS["d"]
-_UNIT_WORDS = {
-    "us": r"us|[µμ]s|micro(s|sec(ond)?s?)",
-    "ms": r"ms(ec)?|milli(s|sec(ond)?s?)",
-    "s": r"s|sec(ond)?s?|sek(unden)?",
-    "min": r"min(ute)?[sn]?",
-    "h": r"h|hrs?|hours?|stunden",
-    "d": r"d|days?",
-}
-_CLOCK = re.compile(
-    r"t?(?<!\d)(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?)|(?P<tenths>[.,]\d+))?\s*([ap]\.?m\.?)?\s*"
-    r"(?:z\b|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?$)?"
+
+# With this `--time-format`, a stamp such as 12:30 is minutes and seconds.
+_MINUTES_FORMAT = "min"
+
+# The start of a stamp in ISO 8601, which pandas reads far faster than the code here.
+_ISO_DATE = re.compile(r"\d{4}-?\d\d-?\d\d")
+# Its reading is accepted if it covers more than this share of the stamps. Otherwise they only start like ISO 8601.
+_MIN_ISO_SHARE = 0.9
+
+_TIME_OF_DAY = re.compile(
+    r"""
+    t? (?<!\d) (?P<hours>\d+) : (?P<minutes>\d\d)
+    (?: : (?P<seconds>\d\d(?:[.,]\d+)?)
+      | (?P<fraction>[.,]\d+)                   # 12:30.5, which is a stopwatch's minutes and seconds
+    )?
+    \s* (?P<am_pm>[ap]\.?m\.?)?
+    \s* (?:z\b|utc|gmt)?
+    (?: (?P<zone_sign>[-+]) (?P<zone_hours>\d\d) :? (?P<zone_minutes>\d\d)? $ )?
+    """,
+    re.VERBOSE,
 )
-_NUMERIC_DATE = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})")
+# Text with no time of day may be a date if it has two numbers.
+_TWO_NUMBERS = re.compile(r"\d\D+\d")
+
+# More distinct dates than this, over a century of days, are whole stamps whose time of day was not recognised.
+_MAX_DISTINCT_DATES = 40_000
+
+# A new month has begun if the day of the month falls by more than this. A smaller fall is a row out of order.
+_NEW_MONTH_FALL_DAYS = 20
+_SHORTEST_MONTH_DAYS = 28
 
 
-def time_unit(*texts: str) -> str | None:
-    """The unit of time that a column's unit or name ends in."""
-    for text in texts:
-        word = re.split(r"[\W_]+", text.casefold().strip(" ()[]."))[-1]
-        for unit, spelling in _UNIT_WORDS.items():
-            if re.fullmatch(spelling, word):
-                return unit
-    return None
-
-
-def number_unit(values: Floats) -> str:
-    """Of a time column that names none: seconds, unless they can only be a finer count from 1970."""
-    typical, steps = np.nanmedian(values), np.abs(np.diff(values[np.isfinite(values)]))
-    if 30_000 < typical < 60_000 and len(steps) and 0 < np.median(steps) < 1:
-        raise LogProblem(
-            f"the time {typical:.10g} could be a spreadsheet's count of days, or seconds. "
-            "Give --time-format d or --time-format s"
-        )
-    return "ms" if 5e11 < typical < 5e12 else "us" if 5e14 < typical < 5e15 else "s"
+def is_pattern(time_format: str | None) -> bool:
+    """Tell whether a `--time-format` is a pattern such as "%d/%m/%Y %H:%M"."""
+    return time_format is not None and "%" in time_format
 
 
 def stamp_seconds(cells: Sequence[str], time_format: str | None) -> Floats:
-    """From an arbitrary zero. NaN where a cell is no time stamp."""
+    """Convert time stamps to seconds from an arbitrary zero, with NaN where a cell is no stamp."""
     texts = [cell.strip() for cell in cells]
-    pattern = time_format if time_format and "%" in time_format else None
-    if pattern or re.match(r"\d{4}-?\d\d-?\d\d[ T]?", texts[len(texts) // 2]):
-        try:
-            stamps = pd.to_datetime(pd.Series(texts), format=pattern or "ISO8601", utc=True, errors="coerce")
-        except (ValueError, re.error) as error:
-            raise LogProblem(f"--time-format {time_format}: {error}") from error
-        if pattern or stamps.notna().mean() > 0.9:
-            return np.array((stamps - stamps.min()).dt.total_seconds(), float)
-    dates, clock_s = zip(*(_split(text.casefold(), time_format) for text in texts), strict=True)
-    return _with_days(dates, np.array(clock_s), time_format)
+    if is_pattern(time_format):
+        return _read_with_pandas(texts, time_format)
+    if _ISO_DATE.match(texts[len(texts) // 2]):
+        time_s = _read_with_pandas(texts, time_format)
+        if np.isfinite(time_s).mean() > _MIN_ISO_SHARE:
+            return time_s
+
+    dates, times_of_day_s = zip(*(_split_stamp(text.casefold(), time_format) for text in texts), strict=True)
+    time_s = np.array(times_of_day_s)
+    is_stamp = np.isfinite(time_s)
+    stamp_dates = [dates[row] for row in np.flatnonzero(is_stamp)]
+    if all(date == "" or _is_day_of_month(date) for date in set(stamp_dates)):
+        time_s[is_stamp] += _rollovers_s(stamp_dates, time_s[is_stamp], time_format)
+    else:
+        time_s[is_stamp] += _midnights_s(stamp_dates, time_format)
+    return time_s
 
 
-def _split(text: str, time_format: str | None) -> tuple[str, float]:
-    """(the date as text, the time of day in seconds). A spreadsheet leaves midnight out."""
-    if not (clock := _CLOCK.search(text)):
-        return text, 0.0 if re.search(r"\d\D+\d", text) else math.nan
-    hours, minutes, seconds, tenths, half, sign, zone_h, zone_min = clock.groups()
-    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,-_")
-    if seconds is None and (tenths or time_format == "min"):
-        return date, 60 * int(hours) + int(minutes) + float((tenths or "0").replace(",", "."))
-    hour = int(hours) if half is None else int(hours) % 12 + 12 * half.startswith("p")
-    zone_s = int(f"{sign}1") * (3600 * int(zone_h) + 60 * int(zone_min or 0)) if sign else 0
-    return date, 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", ".")) - zone_s
-
-
-def _with_days(dates: Sequence[str], clock_s: Floats, time_format: str | None) -> Floats:
-    known = np.isfinite(clock_s)
-    distinct = {date for date, ok in zip(dates, known, strict=True) if ok}
-    if all(date.isdecimal() and len(date) <= 2 for date in distinct - {""}):
-        # The day of the month, or no date at all: either starts again from time to time.
-        days = np.array([int(date or 0) for date, ok in zip(dates, known, strict=True) if ok])
-        month_ends = np.concatenate([[0], np.where(np.diff(days) < -20, np.maximum(days[:-1], 28), 0)])
-        lap_s = 3600.0 if time_format == "min" else _DAY_S
-        laps = np.concatenate([[0], (np.diff(clock_s[known]) < -lap_s / 2) & ~days.any()])
-        clock_s[known] += (days + month_ends.cumsum()) * _DAY_S + laps.cumsum() * lap_s
-        return clock_s
-    if len(distinct) > 40_000:
-        raise LogProblem(f"its time stamps, such as {min(distinct)}, are not understood. Give --time-format")
-    days_of = _day_numbers(distinct, time_format)
-    first = np.fmin.reduce(list(days_of.values()))
-    return np.asarray(clock_s + _DAY_S * (np.array([days_of.get(date, math.nan) for date in dates]) - first))
-
-
-def _day_numbers(dates: set[str], time_format: str | None) -> dict[str, float]:
-    numeric = {date: match for date in dates if (match := _NUMERIC_DATE.fullmatch(date))}
-    days = {date: _spelled_day(date) for date in dates - set(numeric)}
-    orders = {DAY_FIRST: (3, 1), MONTH_FIRST: (1, 3)}
-    readings = {
-        order: {date: _day(match[4], match[month], match[day]) for date, match in numeric.items()}
-        for order, (month, day) in orders.items()
-    }
-    valid = [order for order, reading in readings.items() if np.isfinite(list(reading.values())).all()]
-    if time_format in orders:
-        valid = [order for order in valid if order == time_format]
-    if not valid:
-        order = time_format if time_format in orders else DAY_FIRST
-        wrong = min(date for date, day in readings[order].items() if math.isnan(day))
-        raise LogProblem(f"{wrong} is no date when read {order}, and all dates must be read alike. Check --time-format")
-    # Within one day the order changes nothing, and no one writes the month first with points.
-    if len(valid) > 1 and len(numeric) > 1 and any(match[2] != "." for match in numeric.values()):
-        raise LogProblem(
-            f"the date {min(numeric)} could have its day or its month first. "
-            f"Give --time-format {DAY_FIRST} or --time-format {MONTH_FIRST}"
-        )
-    return days | readings[valid[0]]
-
-
-def _day(year: str, month: str, day: str) -> float:
+def _read_with_pandas(texts: list[str], time_format: str | None) -> Floats:
+    """Read stamps by the user's pattern, or else as ISO 8601."""
+    pattern = time_format if is_pattern(time_format) else "ISO8601"
     try:
-        return datetime.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal()
-    except ValueError:
-        return math.nan
+        stamps = pd.to_datetime(pd.Series(texts), format=pattern, utc=True, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise LogProblem(f"--time-format {time_format}: {error}") from error
+    return np.array((stamps - stamps.min()).dt.total_seconds(), float)
 
 
-def _spelled_day(date: str) -> float:
-    """A date with its year first, or its month in words."""
-    if not re.search(r"^\d{4}\D|^\d{8}$|[a-z]{3}", date):
-        return math.nan
-    with warnings.catch_warnings(action="ignore"):
-        stamp = pd.to_datetime(date, errors="coerce")
-    return math.nan if pd.isna(stamp) else float(stamp.toordinal())
+def _split_stamp(text: str, time_format: str | None) -> tuple[str, float]:
+    """Split a stamp into its date, still as text, and its time of day in seconds, which is NaN if it is no stamp."""
+    clock = _TIME_OF_DAY.search(text)
+    if not clock:
+        # A spreadsheet leaves midnight out.
+        return text, 0.0 if _TWO_NUMBERS.search(text) else math.nan
+    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,-_")
+    return date, _time_of_day_s(clock, time_format)
+
+
+def _time_of_day_s(clock: re.Match[str], time_format: str | None) -> float:
+    """Convert a match of `_TIME_OF_DAY` to seconds since midnight, in UTC if it has a zone."""
+    is_stopwatch = clock["seconds"] is None and (clock["fraction"] or time_format == _MINUTES_FORMAT)
+    if is_stopwatch:
+        # The two numbers that look like hours and minutes are minutes and seconds.
+        return _MINUTE_S * int(clock["hours"]) + int(clock["minutes"]) + _decimal(clock["fraction"])
+
+    hours = int(clock["hours"])
+    if clock["am_pm"]:
+        hours %= 12
+        if clock["am_pm"].startswith("p"):
+            hours += 12
+    local_s = _HOUR_S * hours + _MINUTE_S * int(clock["minutes"]) + _decimal(clock["seconds"])
+    if not clock["zone_sign"]:
+        return local_s
+    zone_s = _HOUR_S * int(clock["zone_hours"]) + _MINUTE_S * int(clock["zone_minutes"] or 0)
+    return local_s - zone_s if clock["zone_sign"] == "+" else local_s + zone_s
+
+
+def _decimal(text: str | None) -> float:
+    return float(text.replace(",", ".")) if text else 0.0
+
+
+def _is_day_of_month(date: str) -> bool:
+    return date.isdecimal() and len(date) <= 2
+
+
+def _rollovers_s(dates: list[str], time_of_day_s: Floats, time_format: str | None) -> Floats:
+    """Find what to add to stamps that start again from time to time: those with only a day of the month, or no date."""
+    days = np.array([int(date or 0) for date in dates])
+    if days.any():
+        starts_month = np.diff(days) < -_NEW_MONTH_FALL_DAYS
+        ended_month_days = np.where(starts_month, np.maximum(days[:-1], _SHORTEST_MONTH_DAYS), 0)
+        days_in_earlier_months = np.concatenate([[0], ended_month_days]).cumsum()
+        return np.asarray((days + days_in_earlier_months) * _DAY_S)
+
+    cycle_s = float(_HOUR_S) if time_format == _MINUTES_FORMAT else _DAY_S
+    starts_cycle = np.diff(time_of_day_s) < -cycle_s / 2
+    return np.asarray(np.concatenate([[0], starts_cycle]).cumsum() * cycle_s)
+
+
+def _midnights_s(dates: list[str], time_format: str | None) -> Floats:
+    """Find when each date starts, in seconds after the earliest. It is NaN for text that is no date."""
+    distinct = set(dates)
+    if len(distinct) > _MAX_DISTINCT_DATES:
+        raise LogProblem(f"its time stamps, such as {min(distinct)}, are not understood. Give --time-format")
+    day_by_date = day_numbers(distinct, time_format)
+    earliest_day = np.fmin.reduce(list(day_by_date.values()))
+    return np.asarray(_DAY_S * (np.array([day_by_date[date] for date in dates]) - earliest_day))
