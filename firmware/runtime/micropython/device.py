@@ -1,4 +1,4 @@
-"""The law behind its registers: the handshake, reset, the step timer and the watchdog."""
+"""The control algorithm behind its registers: the handshake, reset, the step timer and the watchdog."""
 
 from array import array
 from time import ticks_diff, ticks_us
@@ -12,17 +12,17 @@ def _zeros(kind: str, size: int) -> "array[int]":
     return array(kind, (0 for _ in range(size)))
 
 
-def _get(words: "array[int]", at: int) -> int:
+def _get_32_bits(words: "array[int]", at: int) -> int:
     return words[at] << 16 | words[at + 1]
 
 
-def _put(words: "array[int]", at: int, value: int) -> None:
+def _put_32_bits(words: "array[int]", at: int, value: int) -> None:
     words[at] = value >> 16 & 0xFFFF
     words[at + 1] = value & 0xFFFF
 
 
 class Block:
-    """A run of registers."""
+    """Consecutive registers, starting at the address `first`."""
 
     def __init__(self, first: int, words: "array[int]") -> None:
         self.first = first
@@ -37,6 +37,8 @@ def _find(blocks: "tuple[Block, ...]", address: int, count: int) -> "Block | Non
 
 
 class Device:
+    """The device's registers, and what it does when they are written or time passes."""
+
     def __init__(self) -> None:
         self._settings = _zeros("H", reg.SETTINGS_SIZE)
         self._inputs = _zeros("H", 2 * law.INPUTS + 1)
@@ -47,15 +49,18 @@ class Device:
         self._latched = _zeros("i", law.INPUTS)
         self._outputs = _zeros("i", law.OUTPUTS)
         self._ticks = ticks_us()
-        self._since_fed_us = self._to_next_step_us = 0
-        self._fed = self._starved = False
+        self._since_inputs_us = 0
+        self._to_next_step_us = 0
+        self._inputs_received = False
+        self._watchdog_expired = False
         law.init()
 
     def readable(self, address: int, count: int) -> "Block | None":
-        """Where a range of registers is kept, or None if not all of it may be read."""
+        """Find the block that holds a range of registers, or return None if not all of it may be read."""
         return _find(self._readable, address, count)
 
     def writable(self, address: int, count: int) -> "Block | None":
+        """Find the block that holds a range of registers, or return None if not all of it may be written."""
         return _find(self._writable, address, count)
 
     def written(self, address: int, count: int) -> None:
@@ -66,25 +71,26 @@ class Device:
         elif address + count == reg.INPUTS_AT + len(self._inputs) and request != self._results[reg.RESULT_DONE]:
             self._latch()
             self._read_clock()
-            period_us = _get(self._settings, reg.SETTING_PERIOD_US)
-            if not self._fed or period_us == 0:
+            period_us = _get_32_bits(self._settings, reg.SETTING_PERIOD_US)
+            if not self._inputs_received or period_us == 0:
                 # Half a period out of phase, so that the timer's steps never race the inputs.
                 self._to_next_step_us = period_us + period_us // 2
                 self._step()
-            self._since_fed_us = 0
-            self._fed = True
-            self._starved = False
+            self._since_inputs_us = 0
+            self._inputs_received = True
+            self._watchdog_expired = False
             self._results[reg.RESULT_DONE] = request
 
     def poll(self) -> None:
-        """Call whenever there is nothing else to do, and at least once a minute."""
-        if not self._fed:
+        """Run the watchdog and the step timer. Call it when idle, and at least once a minute."""
+        if not self._inputs_received:
             return
         self._read_clock()
-        period_us = _get(self._settings, reg.SETTING_PERIOD_US)
-        patience_ms = _get(self._settings, reg.SETTING_WATCHDOG_MS)
-        if not self._starved and patience_ms != 0 and self._since_fed_us // 1000 >= patience_ms:
-            self._starved = True
+        period_us = _get_32_bits(self._settings, reg.SETTING_PERIOD_US)
+        watchdog_ms = _get_32_bits(self._settings, reg.SETTING_WATCHDOG_MS)
+        timed_out = watchdog_ms != 0 and self._since_inputs_us // 1000 >= watchdog_ms
+        if timed_out and not self._watchdog_expired:
+            self._watchdog_expired = True
             self._latched[reg.HOLD_INPUT] = 1
             if period_us == 0:
                 self._step()
@@ -99,19 +105,21 @@ class Device:
         law.init()
         for i in range(len(self._results)):
             self._results[i] = 0
-        self._inputs[-1] = self._settings[reg.SETTING_COMMAND] = 0
-        self._fed = self._starved = False
+        self._inputs[-1] = 0  # The request.
+        self._settings[reg.SETTING_COMMAND] = 0
+        self._inputs_received = False
+        self._watchdog_expired = False
 
     def _read_clock(self) -> None:
         ticks = ticks_us()
         passed_us = ticks_diff(ticks, self._ticks)
         self._ticks = ticks
-        self._since_fed_us += passed_us
+        self._since_inputs_us += passed_us
         self._to_next_step_us -= passed_us
 
     def _latch(self) -> None:
         for i in range(law.INPUTS):
-            high = (self._inputs[2 * i] ^ 0x8000) - 0x8000
+            high = (self._inputs[2 * i] ^ 0x8000) - 0x8000  # Extends the sign.
             # A value past 31 bits would go on the heap. Cut short, it still saturates in the law.
             self._latched[i] = min(max(high, -0x4000), 0x3FFF) << 16 | self._inputs[2 * i + 1]
 
@@ -124,10 +132,10 @@ class Device:
             saturations = law.step(self._latched, self._outputs)
         finally:
             heap_unlock()
-        _put(results, reg.RESULT_STEP_TICKS, ticks_diff(ticks_us(), started) * reg.TICKS_PER_US)
+        _put_32_bits(results, reg.RESULT_STEP_TICKS, ticks_diff(ticks_us(), started) * reg.TICKS_PER_US)
         saturations += results[reg.RESULT_SATURATIONS + 1]
         results[reg.RESULT_SATURATIONS] = (results[reg.RESULT_SATURATIONS] + (saturations >> 16)) & 0xFFFF
         results[reg.RESULT_SATURATIONS + 1] = saturations & 0xFFFF
         for i in range(law.OUTPUTS):
-            _put(results, reg.RESULT_OUTPUTS + 2 * i, self._outputs[i])
+            _put_32_bits(results, reg.RESULT_OUTPUTS + 2 * i, self._outputs[i])
         results[reg.RESULT_STEPS] = (results[reg.RESULT_STEPS] + 1) & 0xFFFF

@@ -1,4 +1,4 @@
-"""Serves the law over Modbus RTU. A board runs this file when it starts; Ctrl-C at its REPL stops it."""
+"""Serves the control algorithm over Modbus RTU. A board runs this file when it starts; Ctrl-C at its REPL stops it."""
 
 import select
 from time import ticks_diff, ticks_us
@@ -15,12 +15,13 @@ PAUSE_US = max(38_500_000 // BAUD, 1750)
 
 
 def serve(uart: UART) -> None:
+    """Answer requests and run the device's timers, for ever."""
     device = Device()
     server = Server(device)
     incoming = bytearray(256)
     waiter = select.poll()
     waiter.register(uart, select.POLLIN)
-    timing = False
+    in_frame = False
     quiet_since = ticks_us()
     while True:
         # Sleeps for 1 ms, or until a byte comes. Unlike `poll`, it allocates nothing.
@@ -31,14 +32,14 @@ def serve(uart: UART) -> None:
                 reply = server.receive(incoming[i])
                 if reply:
                     uart.write(reply)
-            timing = server.length != 0
+            in_frame = server.length != 0
             quiet_since = ticks_us()
-        elif timing and ticks_diff(ticks_us(), quiet_since) > PAUSE_US:
-            timing = False
+        elif in_frame and ticks_diff(ticks_us(), quiet_since) > PAUSE_US:
+            in_frame = False
             reply = server.pause()
             if reply:
                 uart.write(reply)
-        if not timing:
+        if not in_frame:
             # Only between frames, so that a step never delays a request that has begun.
             device.poll()
 

@@ -13,7 +13,8 @@ from micropython import const
 UNIT = const(1)
 _BROADCAST = const(0)
 _MAX_FRAME = const(256)
-_KEPT = const(_MAX_FRAME + _MAX_FRAME // 2)
+# Longer than a frame, so that old bytes are dropped in batches and not at every byte.
+_BUFFER_BYTES = const(_MAX_FRAME + _MAX_FRAME // 2)
 
 
 def _crc_of_byte(value: int) -> int:
@@ -34,60 +35,62 @@ def _crc(data: bytearray, start: int, end: int) -> int:
 
 
 class Server:
-    """`receive` and `pause` each give the reply to send now, or None."""
+    """A Modbus RTU server that is given one byte at a time."""
 
     def __init__(self, device: Device) -> None:
         self.length = 0
         self._device = device
-        self._heard = bytearray(_KEPT)
+        self._received = bytearray(_BUFFER_BYTES)
         self._reply = bytearray(_MAX_FRAME)
         self._views: dict[int, memoryview] = {}
 
     def receive(self, byte: int) -> "memoryview | None":
-        heard = self._heard
-        if self.length == _KEPT:
+        """Take one byte from the line. Return the reply to send now, or None."""
+        received = self._received
+        if self.length == _BUFFER_BYTES:
             for i in range(_MAX_FRAME):
-                heard[i] = heard[i + _KEPT - _MAX_FRAME]
+                received[i] = received[i + _BUFFER_BYTES - _MAX_FRAME]
             self.length = _MAX_FRAME
-        heard[self.length] = byte
+        received[self.length] = byte
         self.length += 1
-        whole = self.length >= 4 and self._missing(0) == 0
-        return self._serve(0) if whole and self._checks(0) else None
+        whole = self.length >= 4 and self._missing_bytes(0) == 0
+        return self._serve(0) if whole and self._crc_is_valid(0) else None
 
     def pause(self) -> "memoryview | None":
-        heard = self._heard
+        """Act on a silence on the line. Return the reply to send now, or None."""
+        received = self._received
         first = max(self.length - _MAX_FRAME, 0)
         # A known function at its exact length is the best evidence, so it is sought first.
         for start in range(first, self.length - 3):
-            if heard[start] in (UNIT, _BROADCAST) and self._missing(start) == 0 and self._checks(start):
+            if received[start] in (UNIT, _BROADCAST) and self._missing_bytes(start) == 0 and self._crc_is_valid(start):
                 return self._serve(start)
         # Then a request to refuse, or another unit's frame to drop, unless a request may still be coming.
         # The CRC of a request's start proves nothing: a frame that ends in 0 also checks without that byte.
         for start in range(first, self.length - 3):
-            if heard[start] in (UNIT, _BROADCAST) and self._missing(start) > 0:
+            if received[start] in (UNIT, _BROADCAST) and self._missing_bytes(start) > 0:
                 break
-            if (start == 0 or heard[start] == UNIT) and self._checks(start):
+            if (start == 0 or received[start] == UNIT) and self._crc_is_valid(start):
                 return self._serve(start)
         return None
 
-    def _checks(self, start: int) -> bool:
-        return _crc(self._heard, start, self.length) == 0
+    def _crc_is_valid(self, start: int) -> bool:
+        return _crc(self._received, start, self.length) == 0
 
-    def _missing(self, start: int) -> int:
+    def _missing_bytes(self, start: int) -> int:
         """How many bytes the frame from `start` lacks. Negative if it is too long, or its function unknown."""
         length = self.length - start
-        return 3 + modbus.request_length(self._heard, start + 1, length - 1) - length
+        return 3 + modbus.request_length(self._received, start + 1, length - 1) - length
 
     def _serve(self, start: int) -> "memoryview | None":
-        heard = self._heard
+        received = self._received
         reply = self._reply
-        unit = heard[start]
+        unit = received[start]
         length = self.length - start
         self.length = 0
         # A frame with the top bit of its function set is a reply: ours, on a line that echoes.
-        if unit not in (UNIT, _BROADCAST) or heard[start + 1] >= 0x80:
+        if unit not in (UNIT, _BROADCAST) or received[start + 1] >= 0x80:
             return None
-        size = 1 + modbus.serve(self._device, heard, start + 1, length - 3, reply)
+        size = 1 + modbus.serve(self._device, received, start + 1, length - 3, reply)
         if unit == _BROADCAST:
             return None
         reply[0] = UNIT
