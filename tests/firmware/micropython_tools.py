@@ -28,21 +28,25 @@ try {
 
 
 def extra(name):
+    """Find a file among the optional test tools. The test cannot run without it."""
     path = _EXTRAS / name
     return path if path.exists() else lack("needs the MicroPython test tools: bash .ci/setup-micropython")
 
 
 def need_desktop():
+    """Stop the test unless this computer has a MicroPython interpreter."""
     if missing := KIND.missing():
         lack(missing)
 
 
 def desktop():
+    """Give the command that runs script.py on this computer's interpreter."""
     need_desktop()
     return [*interpreter(), "script.py"]
 
 
 def small_integers():
+    """Give the command that runs script.py on the WebAssembly interpreter, whose small integers have 31 bits."""
     module = extra("node_modules/@micropython/micropython-webassembly-pyscript/micropython.mjs")
     return [need("node", "nodejs"), "--input-type=module", "-e", _LOADER, module.as_uri()]
 
@@ -51,7 +55,7 @@ BOTH = (desktop, small_integers)
 
 
 def run_script(command, script, files, data=None):
-    """Run `script` beside `files`, with `data` as DATA. Gives the JSON of each line that it prints."""
+    """Run `script` beside `files`, with `data` as DATA. Return the JSON value of each line that it prints."""
     start = "import json\nfrom micropython import heap_lock, heap_unlock\nDATA = json.load(open('data.json'))\n"
     with folder_of(files | {"script.py": start + script, "data.json": json.dumps(data)}) as folder:
         done = subprocess.run(command(), cwd=folder, capture_output=True, text=True, timeout=200)

@@ -1,4 +1,4 @@
-"""Seeded random kernels and inputs, for holding each language to the integer reference.
+"""Seeded random kernels and inputs, for checking each language against the integer reference.
 
 A kernel means nothing, but uses every feature of the builder in a random order, on vectors short
 enough to be written out and long enough to become loops. Every result reaches an output.
@@ -19,32 +19,35 @@ AWKWARD = (
     *("puts", "a__b", "_", "9 lives", "température °C", "温度", "*/ x /*", "*) x (*", '"""', "a\nb", "??/", "\\"),
     *("{pragma}", "<a & b>", "]]>", "long " * 20, "long " * 21),
 )
+# Words beside zero, the edges of a register, a word's limits, MicroPython's small integers and an int32's limits.
 EDGES = (0, 1, -1, 2, -2, 2047, -2048, 0xFFFF, 0x10000, -0x10000, WORD_MAX, WORD_MIN, WORD_MAX + 1, WORD_MIN - 1)
 EDGES += (2**30, -(2**30) - 1, 2**31 - 1, -(2**31))
 
 
 def random_kernel(seed):
-    """Its first input is `hold`, as the runtimes expect. It has at most 5 inputs and 40 outputs."""
-    return _Author(seed).kernel()
+    """Make a kernel with at most 5 inputs and 40 outputs. Its first input is `hold`, as the runtimes expect."""
+    return _KernelGenerator(seed).kernel()
 
 
 def extreme_inputs(kernel, seed, steps):
-    """A row of int32 words a step: small ones first, then ones in range, at every edge, and of any size."""
+    """Make a row of int32 words for each step: small ones first, then ones in range, at edges, and of any size."""
     rng = np.random.default_rng([seed, 1])
     shape = (steps, len(kernel.inputs))
-    reach = np.array([signal.peak / signal.resolution for signal in kernel.inputs])
-    in_range = (rng.uniform(-1, 1, shape) * reach).astype(np.int64)
+    peak_words = np.array([signal.peak / signal.resolution for signal in kernel.inputs])
+    in_range = (rng.uniform(-1, 1, shape) * peak_words).astype(np.int64)
     any_size = rng.integers(-(2**31), 2**31, shape) >> rng.integers(0, 32, shape)
     words = np.choose(rng.integers(0, 3, shape), [in_range, any_size, rng.choice(EDGES, shape)])
-    calm = steps // 4
-    words[:calm] = in_range[:calm] // 8
+    calm_steps = steps // 4
+    words[:calm_steps] = in_range[:calm_steps] // 8
     # Whole rows at one edge drive every sum as far as it can go.
-    for row, edge in zip(range(calm, steps, 5), (WORD_MIN, WORD_MAX, 0, -(2**31), -1), strict=False):
+    for row, edge in zip(range(calm_steps, steps, 5), (WORD_MIN, WORD_MAX, 0, -(2**31), -1), strict=False):
         words[row] = edge
     return words
 
 
-class _Author:
+class _KernelGenerator:
+    """Adds features to a kernel. Each reads from `pool`, the signals made so far, and returns a new signal."""
+
     def __init__(self, seed):
         self.rng = np.random.default_rng([seed, 0])
         self.k = KernelBuilder(self.name())
@@ -71,7 +74,7 @@ class _Author:
         return self.k.build()
 
     def attempt(self, feature):
-        """The builder rightly refuses some random scales. Then the feature is drawn again."""
+        """Add a feature. The builder rightly refuses some random scales, and the feature is then drawn again."""
         for _ in range(20):
             with contextlib.suppress(DesignError):
                 result = feature()
@@ -80,7 +83,7 @@ class _Author:
                 return
 
     def publish(self):
-        """One element of each result as it is, and a mix of all its elements."""
+        """Output one element of each result as it is, and a mix of all its elements."""
         names = iter([*map(str, self.rng.permutation(AWKWARD)), *(f"y{n}" for n in range(40 - len(AWKWARD)))])
         for result in self.results[-20:] or self.pool[-1:]:
             flat = result.reshape(-1)
@@ -101,17 +104,19 @@ class _Author:
         return int(self.rng.choice([1, 2, 3, 5, 8]))
 
     def peak(self, value):
-        """Often too small for the formula, so that it saturates."""
+        """Draw a peak that is often too small for the formula, so that it saturates."""
         return (value.peak or 1.0) * float(self.rng.choice([1.0, 1.0, 0.25, 0.02, 3.0]))
 
     def constants(self, *shape):
+        """Draw coefficients of mixed sizes, sometimes mostly zero."""
         values = self.rng.normal(size=shape) * 2.0 ** self.rng.integers(-4, 2, shape)
         return values * (self.rng.random(shape) < self.rng.choice([1.0, 1.0, 0.3, 0.05]))
 
     def pick(self, *shape):
         """Elements of an earlier signal: in order, backwards, strided, all the same, or at random."""
         flat = self.pool[self.rng.integers(len(self.pool))].reshape(-1)
-        order, size = np.arange(int(np.prod(shape))), flat.shape[0]
+        order = np.arange(int(np.prod(shape)))
+        size = flat.shape[0]
         choices = [order, size - 1 - order, 1 + 2 * order, 0 * order, self.rng.integers(0, size, order.size)]
         return flat[choices[self.rng.choice(5, p=[0.3, 0.15, 0.15, 0.05, 0.35])] % size].reshape(*shape)
 
@@ -125,7 +130,9 @@ class _Author:
         return self.k.let(self.name(), value, self.peak(value))
 
     def linear(self):
-        rows, x, y = self.size(), self.pick(self.size()), self.pick()
+        rows = self.size()
+        x = self.pick(self.size())
+        y = self.pick()
         A = self.constants(rows, *x.shape) / x.peak
         gain = self.k.table(self.name(), A) if self.chance(0.3) else A
         return self.let(gain @ x - self.constants(rows) / y.peak * y + self.constants(rows))
@@ -137,26 +144,33 @@ class _Author:
         return self.let(choices[self.rng.integers(5)])
 
     def matrices(self):
-        n, m = int(self.rng.integers(1, 5)), int(self.rng.integers(1, 5))
-        P, Q = self.pick(n, m), self.pick(n, m)
+        n = int(self.rng.integers(1, 5))
+        m = int(self.rng.integers(1, 5))
+        P = self.pick(n, m)
+        Q = self.pick(n, m)
         shared = self.k.table(self.name(), self.constants(n, n))
         choices = [P @ Q.T, P.T @ Q, inner(P, Q), shared @ P - shared.T @ P, P.T @ self.constants(n, 2)]
         return self.let(choices[self.rng.integers(5)])
 
     def filter(self):
-        n, peak, u = self.size(), self.magnitude(), self.pick()
+        n = self.size()
+        peak = self.magnitude()
+        u = self.pick()
         x = self.k.state(self.name(), self.rng.uniform(-1, 1, n) * peak * self.chance(0.5), peak)
         self.k.assign(x, self.constants(n, n) / n @ x + self.constants(n) * peak / u.peak * u)
         return x
 
     def integrator(self):
-        shape, peak = [(), (self.size(),)][self.rng.integers(2)], self.magnitude()
-        total, error = self.k.state(self.name(), np.full(shape, peak / 3), peak), self.pick(*shape)
+        shape = [(), (self.size(),)][self.rng.integers(2)]
+        peak = self.magnitude()
+        total = self.k.state(self.name(), np.full(shape, peak / 3), peak)
+        error = self.pick(*shape)
         self.k.accumulate(total, total + 10.0 ** self.rng.uniform(-7, 0) * peak / error.peak * error)
         return total
 
     def delay(self):
-        newest, n = self.pick(), int(self.rng.choice([2, 3, 9, 210]))
+        newest = self.pick()
+        n = int(self.rng.choice([2, 3, 9, 210]))
         line = self.k.state_like(self.name(), newest.reshape(1)[np.zeros(n, int)], newest.peak / 2)
         if self.chance(0.5):
             self.k.assign(line[1:], line[:-1])
@@ -167,8 +181,11 @@ class _Author:
         return line
 
     def parts(self):
-        peak, order = self.magnitude(), self.rng.permutation(12)
-        whole, source = self.k.scratch(self.name(), (12,), peak), self.pick(7)
+        """Fill a variable in scattered parts, then permute it in place."""
+        peak = self.magnitude()
+        order = self.rng.permutation(12)
+        whole = self.k.scratch(self.name(), (12,), peak)
+        source = self.pick(7)
         self.k.assign(whole[order[:7]], peak / source.peak * source)
         self.k.assign(whole[order[7:11]], self.rng.uniform(-1, 1, 4) * peak)
         self.k.assign(whole[order[11]], 0.0)
@@ -189,14 +206,16 @@ class _Author:
         return self.k.select(self.name(), left, right, self.operand(n), self.pick(n))
 
     def lookup(self):
-        entries, where = int(self.rng.choice([1, 2, 17, 64])), self.pick(self.size())
+        entries = int(self.rng.choice([1, 2, 17, 64]))
+        where = self.pick(self.size())
         table = self.k.table(self.name(), self.rng.normal(size=entries) * self.magnitude())
         position = where if self.chance(0.3) else entries / where.peak * where + entries / 2
         return self.k.lookup(self.name(), table, position)
 
     def divide(self):
         n = self.size()
-        top, bottom = self.pick(n), self.pick(n)
+        top = self.pick(n)
+        bottom = self.pick(n)
         peak = top.peak / bottom.peak * 2.0 ** self.rng.choice([-2, 0, 4, 12, 28, 31, 40])
         if self.chance(0.4):
             # Zero for half of all inputs.
@@ -219,7 +238,9 @@ class _Author:
 
     def large(self):
         """Too much to write out, so each kind of operation is also printed as a loop."""
-        wide, other, n = self.pick(15, 14), self.pick(15, 14), int(self.rng.integers(15, 31))
+        wide = self.pick(15, 14)
+        other = self.pick(15, 14)
+        n = int(self.rng.integers(15, 31))
         table = self.k.table(self.name(), self.rng.normal(size=9))
         choices = [
             lambda: self.let(self.rng.normal(size=(14, n)) @ self.pick(n) - 0.5),

@@ -1,34 +1,44 @@
+"""Saturation in the generated C, at the exact edges of a word."""
+
 import numpy as np
 import pytest
 
 from firmware.emit.c import emit_c
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Dot, Kernel, Product, Slice, Variable
-from tests.firmware.c_programs import UBSAN, run_law
+from tests.firmware.c_programs import CORTEX_M0, UBSAN, run_law
 
 SHIFTS = range(34)
+# This many of the largest products saturate a word even at the longest shift.
 COPIES = 20
 
 
 def summing_kernel():
-    """(COPIES·a·b + c·d + e) / 2**shift for each shift, which is enough to saturate at every one."""
-    a, b, c, d, e = inputs = [Variable(name, "input", 1, 0, 1.0) for name in "abcde"]
-    one = Variable("one", "table", 1, 0, 1.0, values=np.ones(1))
-    outputs = [Variable(f"y{shift}", "output", 1, 0, 1.0) for shift in SHIFTS]
-    products = tuple(
-        Product(*(Slice(variable, np.zeros(count, np.int64)) for variable in pair))
-        for pair, count in (((a, b), COPIES), ((c, d), 1), ((one, e), 1))
-    )
+    """Make a kernel whose outputs are (COPIES·a·b + c·d + e) / 2**shift, for each shift."""
+
+    def scalar(name, role, values=None):
+        return Variable(name, role, size=1, frac=0, peak=1.0, values=values)
+
+    def product(left, right, copies=1):
+        index = np.zeros(copies, np.int64)
+        return Product(Slice(left, index), Slice(right, index))
+
+    inputs = [scalar(name, "input") for name in "abcde"]
+    a, b, c, d, e = inputs
+    one = scalar("one", "table", np.ones(1))
+    outputs = [scalar(f"y{shift}", "output") for shift in SHIFTS]
+    products = (product(a, b, COPIES), product(c, d), product(one, e))
     dots = tuple(Dot(Slice(y, np.array(0)), products, shift) for shift, y in zip(SHIFTS, outputs, strict=True))
     return Kernel("edges", (*inputs, *outputs, one), dots)
 
 
 def inputs_for(total):
-    first, rest = divmod(total, COPIES * WORD_MAX)
-    second, rest = divmod(rest, WORD_MAX)
-    return [first, WORD_MAX, second, WORD_MAX, rest]
+    """Choose a, b, c, d and e so that the sum is `total`."""
+    a, remainder = divmod(total, COPIES * WORD_MAX)
+    c, e = divmod(remainder, WORD_MAX)
+    return [a, WORD_MAX, c, WORD_MAX, e]
 
 
-@pytest.mark.parametrize("multiply", [(), ("-D__ARM_ARCH_6M__",)])
+@pytest.mark.parametrize("multiply", [(), (CORTEX_M0,)], ids=["long multiply", "Cortex-M0"])
 def test_a_sum_saturates_exactly_at_the_edge_of_a_word_for_every_shift(multiply, tmp_path):
     edges = [(word << shift) - (1 << shift) // 2 for shift in SHIFTS for word in (WORD_MIN, WORD_MAX + 1)]
     totals = [edge + step for edge in edges for step in (-1, 0)]

@@ -1,3 +1,5 @@
+"""Sampling an observer's output injection, on the tubular reactor."""
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -20,12 +22,14 @@ def test_error_rates_match_an_independent_solution_of_the_pde(gain, rate):
 @pytest.mark.parametrize("sample_time_s", [0.001, 0.5, 20])
 @pytest.mark.parametrize("gain", [1, 100, 1e6])
 def test_the_sampled_error_has_the_continuous_poles(gain, sample_time_s):
-    A, sensor, injection = TRANSPORT.A, TRANSPORT.window, gain * TRANSPORT.indicator
+    A = TRANSPORT.A
+    sensor = TRANSPORT.window
+    injection = gain * TRANSPORT.indicator
     sampled = linalg.expm(A * sample_time_s) - np.outer(sampled_injection(A, sensor, injection, sample_time_s), sensor)
     exact = linalg.expm((A - np.outer(injection, sensor)) * sample_time_s)
     assert np.poly(sampled) == pytest.approx(np.poly(exact), abs=1e-8)
 
 
-def test_it_tends_to_the_continuous_injection():
+def test_the_sampled_injection_tends_to_the_continuous_one():
     gain = sampled_injection(TRANSPORT.A, TRANSPORT.window, 10 * TRANSPORT.indicator, 1e-5)
     assert gain / 1e-5 == pytest.approx(10 * TRANSPORT.indicator, abs=0.02)

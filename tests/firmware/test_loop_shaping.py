@@ -1,3 +1,5 @@
+"""H∞ loop shaping of continuous plants, and reduction of the result."""
+
 import control
 import numpy as np
 import pytest
@@ -40,7 +42,8 @@ def test_a_hopeless_plant_is_refused_with_the_reason(plant, reason):
 
 def test_reduction_keeps_the_integrator_and_the_response():
     system = control.ss(1 / s + 1 / (s + 1) + 1e-4 / (s + 3) + 1e-4 / (s + 7)).sample(0.1)
-    reduced, z = reduce_order(system, 2), np.exp(1j * np.geomspace(1e-3, 3, 50))
+    reduced = reduce_order(system, 2)
+    z = np.exp(1j * np.geomspace(1e-3, 3, 50))
     assert reduced.nstates == 2
     assert np.abs(reduced.poles()).max() == pytest.approx(1, abs=1e-12)
     assert np.abs(reduced(z) - system(z)).max() < 1e-4

@@ -20,7 +20,7 @@ from tests.firmware.micropython_tools import BOTH, KIND, desktop, extra, run_scr
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import lack
 
-# With the heap locked, any allocation raises MemoryError. Each law runs twice, to show that init() restarts it.
+# With the heap locked, any allocation raises MemoryError. Each module runs twice, to show that init() restarts it.
 STEPS = """
 from array import array
 for name, rows in DATA:
@@ -35,6 +35,7 @@ for name, rows in DATA:
             seen.append(list(outputs) + [saturations])
     print(json.dumps(seen))
 """
+# Runs one sum or one division for each case, and prints the word and the count of saturations.
 ARITHMETIC = """
 from array import array
 import law
@@ -55,15 +56,18 @@ for name, case in DATA:
     heap_unlock()
     print([word, law.saturations(acc)])
 """
+# Words at the edges of the 15-bit limbs, and of a word itself.
 WORDS = (0, 1, -1, 2, 3, 0x7FFF, 0x8000, -0x8000, -0x8001, 2**28, 2**28 + 1, WORD_MAX, WORD_MIN, WORD_MIN + 0x7FFF)
 
 
 @pytest.fixture(scope="module")
 def files():
+    """The files of a MicroPython build, by name."""
     return KIND.build(random_kernel(0)).files
 
 
 def assert_matches_reference(command, files, kernels, steps):
+    """Check that each kernel, keyed by its seed, gives the reference's words and saturations twice over."""
     laws = {f"law{n}.py": emit_micropython(kernel) for n, kernel in kernels.items()}
     inputs = {n: extreme_inputs(kernel, n, steps) for n, kernel in kernels.items()}
     seen = run_script(command, STEPS, files | laws, [(f"law{n}", rows.tolist()) for n, rows in inputs.items()])
@@ -90,12 +94,13 @@ def test_a_repeat_may_be_longer_than_bytecode_can_jump(files):
 
 
 def saturated(value):
+    """Give [the value limited to a word, the count of saturations]."""
     word = min(max(value, WORD_MIN), WORD_MAX)
     return [word, int(word != value)]
 
 
-def sums():
-    """(left, right, sign, shift): products of edges, the longest sums, and sums beside a tie at each limit."""
+def hard_sums():
+    """Yield (left, right, sign, shift): products of edges, the longest sums, and sums beside a tie at each limit."""
     rng = random.Random(1)
     for a, b in itertools.product(WORDS, WORDS):
         for shift in (0, 1, 29, 30, rng.randrange(MAX_SHIFT + 1)):
@@ -104,28 +109,34 @@ def sums():
         for a, b in ((WORD_MIN, WORD_MIN), (WORD_MAX, WORD_MAX), (WORD_MIN + 0x7FFF, WORD_MIN + 0x7FFF)):
             yield [a] * 15, [b] * 15, sign, shift
         yield [WORD_MIN] * 31, [WORD_MIN] * 31, sign, min(shift, 58)
-        yield *([rng.randint(WORD_MIN, WORD_MAX) for _ in range(9)] for _ in range(2)), sign, shift
-    for shift, word, off in itertools.product(range(1, 29), (WORD_MIN, WORD_MAX, -1, 0), (-1, 0, 1)):
+        left = [rng.randint(WORD_MIN, WORD_MAX) for _ in range(9)]
+        right = [rng.randint(WORD_MIN, WORD_MAX) for _ in range(9)]
+        yield left, right, sign, shift
+    for shift, word, offset in itertools.product(range(1, 29), (WORD_MIN, WORD_MAX, -1, 0), (-1, 0, 1)):
         for half in (1 << shift - 1, -(1 << shift - 1)):
-            yield [word, half, off], [1 << shift, 1, 1], 1, shift
+            yield [word, half, offset], [1 << shift, 1, 1], 1, shift
 
 
 @pytest.mark.parametrize("command", BOTH)
 def test_sums_round_and_saturate_as_unbounded_integers_do(command, files):
-    cases = [(name, case) for case in sums() for name in ("mac", "dot")]
-    expected = [
-        saturated((sign * sum(a * b for a, b in zip(left, right, strict=True)) + (1 << shift) // 2) >> shift)
-        for _, (left, right, sign, shift) in cases
-    ]
+    cases = [(name, case) for case in hard_sums() for name in ("mac", "dot")]
+    expected = []
+    for _, (left, right, sign, shift) in cases:
+        total = sign * sum(a * b for a, b in zip(left, right, strict=True))
+        expected.append(saturated((total + (1 << shift) // 2) >> shift))
+
     assert run_script(command, ARITHMETIC, files, cases) == expected
 
 
 @pytest.mark.parametrize("command", BOTH)
 def test_division_rounds_and_saturates_as_fractions_do(command, files):
-    rng, shifts = random.Random(2), range(-MAX_DIVIDE_SHIFT, MAX_DIVIDE_SHIFT + 1)
+    rng = random.Random(2)
+    shifts = range(-MAX_DIVIDE_SHIFT, MAX_DIVIDE_SHIFT + 1)
     cases = list(itertools.product(WORDS, WORDS, (shifts[0], -30, -29, -1, 0, 1, 2, 28, 29, 30, shifts[-1])))
     for shift in [*shifts] * 10:
-        cases.append((*(rng.randint(WORD_MIN, WORD_MAX) >> rng.randrange(30) for _ in range(2)), shift))
+        top = rng.randint(WORD_MIN, WORD_MAX) >> rng.randrange(30)
+        bottom = rng.randint(WORD_MIN, WORD_MAX) >> rng.randrange(30)
+        cases.append((top, bottom, shift))
 
     def quotient(top, bottom, shift):
         size = int(abs(Fraction(top, bottom)) * Fraction(2) ** shift + Fraction(1, 2)) if bottom else 2**31

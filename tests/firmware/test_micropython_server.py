@@ -1,7 +1,8 @@
-"""The MicroPython server's framing and timers, fed byte by byte on a clock that the test turns."""
+"""The MicroPython server's framing and timers, given one byte at a time on a simulated clock."""
 
 import random
 import struct
+from typing import NamedTuple
 
 import pytest
 from pymodbus.framer import FramerRTU
@@ -41,34 +42,52 @@ for event in DATA:
         sent = "".join(call(receive, byte) for byte in binascii.unhexlify(event))
     print(json.dumps("" if event is True else sent))
 """
-PAUSE, LOCK, MS = None, True, 1000
+PAUSE = None
+LOCK = True
+MS = 1000
+# The unit, function, byte count, ten registers and CRC of a reply to READ_RESULTS.
+RESULTS_REPLY_BYTES = 25
+
+
+class Results(NamedTuple):
+    """The device's results block."""
+
+    done: int
+    steps: int
+    saturations: int = 0
+    hold: int = 0
+    x: int = 7
 
 
 def frame(pdu, unit=1):
+    """Wrap a request or a reply in an RTU frame."""
     body = bytes([unit]) + pdu
     return body + FramerRTU.compute_CRC(body).to_bytes(2)
 
 
 def write(address, data, unit=1):
+    """Make a frame that writes several registers."""
     return frame(struct.pack(">BHHB", 16, address, len(data) // 2, len(data)) + data, unit)
 
 
 def settings(period_us=0, watchdog_ms=0, command=0):
+    """Make a frame that writes the settings block."""
     return write(reg.SETTINGS_AT, struct.pack(">HHII", command, 0, period_us, watchdog_ms))
 
 
-def feed(count, x=7, unit=1):
+def step_request(count, x=7, unit=1):
+    """Make a frame that writes the inputs and asks for step number `count`."""
     return write(reg.INPUTS_AT, struct.pack(">iiH", 0, x, count), unit)
 
 
 MAGIC_REQUEST = frame(struct.pack(">BHH", 3, reg.INFO_AT, 1))
 MAGIC_REPLY = frame(b"\x03\x02HL")
-RESULTS = frame(struct.pack(">BHH", 3, reg.RESULTS_AT, 10))
+READ_RESULTS = frame(struct.pack(">BHH", 3, reg.RESULTS_AT, 10))
 
 
 @pytest.fixture(scope="module")
 def play():
-    """Gives what a device sends at each event. Its law copies `hold` and `x` to its outputs."""
+    """Gives what a device sends at each event. Its kernel copies `hold` and `x` to its outputs."""
     k = KernelBuilder("copy")
     for name in ("hold", "x"):
         k.output(name, k.input(name, 2.0**28))
@@ -82,8 +101,9 @@ def play():
 
 
 def results(replies):
-    """(done, steps, saturations, hold, x) from each reply to RESULTS."""
-    return [struct.unpack(">HHI4xii", reply[3:-2]) for reply in replies if len(reply) == 25]
+    """Decode each reply to READ_RESULTS."""
+    blocks = [reply[3:-2] for reply in replies if len(reply) == RESULTS_REPLY_BYTES]
+    return [Results(*struct.unpack(">HHI4xii", block)) for block in blocks]
 
 
 def test_a_request_is_answered_with_no_pause_and_in_any_pieces(play):
@@ -98,20 +118,20 @@ def test_a_request_behind_stray_bytes_is_answered_at_the_pause(play, stray):
 
 
 def test_damage_echoes_and_other_units_get_no_answer_and_change_nothing(play):
-    damaged = feed(1)[:-3] + b"\x03" + feed(1)[-2:]
-    sent = play(feed(1, unit=2), PAUSE, frame(b"\x83\x02"), PAUSE, damaged, PAUSE, RESULTS, PAUSE)
+    damaged = step_request(1)[:-3] + b"\x03" + step_request(1)[-2:]
+    sent = play(step_request(1, unit=2), PAUSE, frame(b"\x83\x02"), PAUSE, damaged, PAUSE, READ_RESULTS, PAUSE)
     assert sent[:-1] == [b""] * 7
-    assert results(sent) == [(0, 0, 0, 0, 0)]
+    assert results(sent) == [Results(done=0, steps=0, x=0)]
 
 
 def test_a_broadcast_is_obeyed_in_silence(play):
-    sent = play(feed(1, unit=0), b"\x55" + feed(2, unit=0), PAUSE, RESULTS)
+    sent = play(step_request(1, unit=0), b"\x55" + step_request(2, unit=0), PAUSE, READ_RESULTS)
     assert sent[:-1] == [b""] * 3
-    assert results(sent) == [(2, 2, 0, 0, 7)]
+    assert results(sent) == [Results(done=2, steps=2)]
 
 
 def test_a_frame_whose_crc_ends_in_zero_is_not_served_a_byte_early(play):
-    request = next(request for count in range(1, 999) if (request := feed(count))[-1] == 0)
+    request = next(request for count in range(1, 999) if (request := step_request(count))[-1] == 0)
     assert play(request[:-1], PAUSE, request[-1:]) == [b"", b"", frame(request[1:6])]
 
 
@@ -120,46 +140,65 @@ def test_an_unknown_function_or_a_wrong_length_is_refused_at_the_pause(play):
     assert sent == [b"", frame(b"\xab\x01"), b"", frame(b"\x83\x03")]
 
 
-def test_the_watchdog_steps_once_with_hold_until_it_is_fed_again(play):
-    unfed = [settings(watchdog_ms=50), 90 * MS, RESULTS]
-    sent = play(*unfed, feed(1), 49 * MS, RESULTS, 2 * MS, RESULTS, 90 * MS, RESULTS, feed(2), 49 * MS, RESULTS)
-    assert results(sent) == [(0, 0, 0, 0, 0), (1, 1, 0, 0, 7), (1, 2, 0, 1, 7), (1, 2, 0, 1, 7), (2, 3, 0, 0, 7)]
+def test_the_watchdog_steps_once_with_hold_until_inputs_come_again(play):
+    before_any_inputs = [settings(watchdog_ms=50), 90 * MS, READ_RESULTS]
+    in_time = [step_request(1), 49 * MS, READ_RESULTS]
+    just_expired = [2 * MS, READ_RESULTS]
+    long_expired = [90 * MS, READ_RESULTS]
+    resumed = [step_request(2), 49 * MS, READ_RESULTS]
+
+    sent = play(*before_any_inputs, *in_time, *just_expired, *long_expired, *resumed)
+
+    assert results(sent) == [
+        Results(done=0, steps=0, x=0),
+        Results(done=1, steps=1),
+        Results(done=1, steps=2, hold=1),
+        Results(done=1, steps=2, hold=1),
+        Results(done=2, steps=3),
+    ]
 
 
 def test_the_timer_keeps_absolute_deadlines_and_makes_up_no_missed_step(play):
     # Steps fall at 0, 15 and 25 ms, at 80 ms for all those missed, then at 90 ms.
-    waits = [(wait * MS, RESULTS) for wait in (14, 4, 6, 1, 55, 1, 8, 1)]
-    sent = play(settings(period_us=10 * MS), feed(1), feed(2, x=9), *(event for pair in waits for event in pair))
-    assert [steps for _, steps, *_ in results(sent)] == [1, 2, 2, 3, 4, 4, 4, 5]
-    assert [x for *_, x in results(sent)[:2]] == [7, 9]
+    events = [settings(period_us=10 * MS), step_request(1), step_request(2, x=9)]
+    for wait_ms in (14, 4, 6, 1, 55, 1, 8, 1):
+        events += [wait_ms * MS, READ_RESULTS]
+
+    seen = results(play(*events))
+
+    assert [result.steps for result in seen] == [1, 2, 2, 3, 4, 4, 4, 5]
+    assert seen[0].x == 7
+    assert seen[1].x == 9
 
 
 @pytest.mark.parametrize("command", BOTH)
 def test_times_longer_than_the_clock_wraps_are_kept(play, command):
     minutes = [60_000 * MS] * 59
-    start = [settings(period_us=2400_000 * MS, watchdog_ms=5_900_000), feed(1)]
-    sent = play(*start, *minutes, RESULTS, minutes[0], RESULTS, *minutes[:40], RESULTS, command=command)
-    assert results(sent) == [(1, 1, 0, 0, 7), (1, 2, 0, 0, 7), (1, 3, 0, 1, 7)]
+    start = [settings(period_us=2400_000 * MS, watchdog_ms=5_900_000), step_request(1)]
+    sent = play(*start, *minutes, READ_RESULTS, minutes[0], READ_RESULTS, *minutes[:40], READ_RESULTS, command=command)
+    assert results(sent) == [Results(done=1, steps=1), Results(done=1, steps=2), Results(done=1, steps=3, hold=1)]
 
 
 def test_serving_allocates_nothing_on_32_bits_whatever_the_inputs(play):
     words = (2**31 - 1, -(2**31), 2**30, -(2**30) - 1, 2**29 - 1, -(2**29))
-    steps = [event for n, x in enumerate(words) for event in (feed(n + 2, x), MS, RESULTS)]
-    warm = [settings(watchdog_ms=50), feed(1), RESULTS]
-    sent = play(*warm, LOCK, *steps, 60 * MS, b"\xff" + RESULTS, PAUSE, command=small_integers)
-    top, bottom = 2**29 - 1, -(2**29)
-    assert [(saturations, x) for _, _, saturations, _, x in results(sent)[1:]] == [
-        *((1, top), (2, bottom), (3, top), (4, bottom)),
-        *((4, top), (4, bottom), (4, bottom)),
-    ]
+    steps = [event for n, x in enumerate(words) for event in (step_request(n + 2, x), MS, READ_RESULTS)]
+    warm = [settings(watchdog_ms=50), step_request(1), READ_RESULTS]
+    sent = play(*warm, LOCK, *steps, 60 * MS, b"\xff" + READ_RESULTS, PAUSE, command=small_integers)
+    seen = results(sent)[1:]
+
+    top = 2**29 - 1
+    bottom = -(2**29)
+    assert [result.x for result in seen] == [top, bottom, top, bottom, top, bottom, bottom]
+    assert [result.saturations for result in seen] == [1, 2, 3, 4, 4, 4, 4]
 
 
 @pytest.mark.parametrize("command", BOTH)
 def test_after_any_bytes_the_next_good_frame_is_answered(play, command):
-    rng, events = random.Random(3), []
+    rng = random.Random(3)
+    events = []
     both = frame(struct.pack(">BHHHHB", 23, reg.RESULTS_AT, 10, reg.INPUTS_AT, 5, 10) + bytes(9) + b"\1")
     for _ in range(400):
-        mutant = bytearray(rng.choice([feed(rng.randrange(9)), settings(5, 5), RESULTS, both]))
+        mutant = bytearray(rng.choice([step_request(rng.randrange(9)), settings(5, 5), READ_RESULTS, both]))
         for _ in range(rng.randrange(4)):
             at = rng.randrange(len(mutant) + 1)
             mutant[at : at + rng.randrange(3)] = rng.choices([0, 1, 6, 16, 23, 123, 246, 255], k=rng.randrange(3))

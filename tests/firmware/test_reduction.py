@@ -1,3 +1,5 @@
+"""Sparse realisations, and reduced observers with their error bounds."""
+
 import control
 import numpy as np
 import pytest
@@ -11,22 +13,27 @@ from hil.workflows.design import design
 SWINGS = [20.0, 3.0]
 
 
-def impulse(A, B, C):
+def impulse_response(A, B, C):
+    """Compute C Aᵏ B for the first 150 samples."""
     return np.array([C @ np.linalg.matrix_power(A, k) @ B for k in range(150)])
 
 
 def random_system(seed, n=12):
+    """Make a stable (A, B, C) with two inputs and two outputs."""
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(n, n))
-    return 0.9 * A / np.abs(np.linalg.eigvals(A)).max(), rng.normal(size=(n, 2)), rng.normal(size=(2, n))
+    A = 0.9 * A / np.abs(np.linalg.eigvals(A)).max()
+    return A, rng.normal(size=(n, 2)), rng.normal(size=(2, n))
 
 
 def chain(poles):
+    """Make (A, B, C) for first-order lags in series."""
     n = len(poles)
     return np.diag(poles) + 0.1 * np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1)
 
 
 def side_by_side(first, second):
+    """Connect two systems (A, B, C) in parallel."""
     return linalg.block_diag(first[0], second[0]), np.vstack([first[1], second[1]]), np.hstack([first[2], second[2]])
 
 
@@ -42,9 +49,9 @@ def side_by_side(first, second):
 )
 def test_the_sparse_form_is_the_same_system_and_its_states_do_not_cancel(system):
     A, B, C = sparse_form(*system)
-    expected = impulse(*system)
-    assert impulse(A, B, C) == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
-    assert (np.abs(C) @ np.abs(impulse(A, B, np.eye(len(A))))).max() < 300 * np.abs(expected).max()
+    expected = impulse_response(*system)
+    assert impulse_response(A, B, C) == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
+    assert (np.abs(C) @ np.abs(impulse_response(A, B, np.eye(len(A))))).max() < 300 * np.abs(expected).max()
 
 
 def test_distinct_modes_are_split_and_repeated_ones_are_not():
@@ -57,14 +64,15 @@ def test_distinct_modes_are_split_and_repeated_ones_are_not():
 @pytest.mark.parametrize("order", [2, 6, 10])
 def test_a_reduced_observer_keeps_its_gain_and_stays_within_its_bound(order):
     full = Observer(control.ss(*random_system(1), 0, 1), np.linspace(-5, 5, 12))
-    cut, bounds = reduce_observer(full, order, SWINGS)
-    assert cut.system.nstates == order
-    assert cut.system.dcgain() == pytest.approx(full.system.dcgain())
+    reduced, bounds = reduce_observer(full, order, SWINGS)
+    assert reduced.system.nstates == order
+    assert reduced.system.dcgain() == pytest.approx(full.system.dcgain())
     # The worst input for the first estimate follows the sign of the gap's impulse response, backwards.
-    gap = full.system - cut.system
-    worst = (np.sign(np.vstack([gap.D[0], impulse(gap.A, gap.B, gap.C)[:, 0]]))[::-1] * SWINGS).T
-    first, second = (control.forced_response(o.system, None, worst, o.initial).outputs for o in (full, cut))
-    assert 0.7 * bounds[0] < np.abs(first - second)[0].max() <= bounds[0]
+    gap = full.system - reduced.system
+    worst = (np.sign(np.vstack([gap.D[0], impulse_response(gap.A, gap.B, gap.C)[:, 0]]))[::-1] * SWINGS).T
+    full_estimates = control.forced_response(full.system, None, worst, full.initial).outputs
+    reduced_estimates = control.forced_response(reduced.system, None, worst, reduced.initial).outputs
+    assert 0.7 * bounds[0] < np.abs(full_estimates - reduced_estimates)[0].max() <= bounds[0]
 
 
 @pytest.mark.parametrize("order", [11, 100])

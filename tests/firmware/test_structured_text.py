@@ -1,5 +1,6 @@
 """The emitted Structured Text and its PLCopen file."""
 
+import itertools
 import re
 from xml.etree import ElementTree
 
@@ -15,13 +16,17 @@ from tests.support import ROOT, lack
 from tests.targets.plc_bench import ROUTES, bench
 
 SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 30))]
-INPUTS, SATURATIONS, OUTPUTS = 128, 257, 259
-"""Where the register map puts them, in double words."""
+# Where the register map puts these, in double words.
+INPUTS = 128
+SATURATIONS = 257
+OUTPUTS = 259
 EXTRAS = ROOT / ".venv" / "extras" / "plc"
 
 
 def assert_matches_the_reference(kernel, inputs, route):
-    outputs, totals = [], []
+    """Run a kernel on a PLC, one request for each row of inputs, and check its outputs and saturations."""
+    outputs = []
+    totals = []
     with bench(plc_sources(kernel)["plc.st"], route) as plc:
         plc.scan()
         for count, words in enumerate(inputs, 1):
@@ -54,10 +59,12 @@ def test_rounding_crossed_limits_and_a_single_lap_match_on_every_small_case(rout
     with k.repeat(1):
         k.assign(laps, laps + 1)
     k.output("laps", laps, whole)
-    assert_matches_the_reference(k.build(), np.indices((13, 9, 5)).reshape(3, -1).T - (6, 4, 2), route)
+    every_case = np.array(list(itertools.product(range(-6, 7), range(-4, 5), range(-2, 3))))
+
+    assert_matches_the_reference(k.build(), every_case, route)
 
 
-def test_a_law_too_wide_for_the_registers_is_refused():
+def test_a_kernel_too_wide_for_the_registers_is_refused():
     k = KernelBuilder("wide")
     k.output("y", [k.input(f"x{n}", 1.0) for n in range(128)][-1])
     with pytest.raises(DesignError, match=r"hold 127 inputs .* has 128"):
@@ -77,8 +84,8 @@ def test_the_plcopen_file_is_valid_by_the_schema(monkeypatch):
     assert not schema.validate(etree.fromstring(xml.replace(b"<DINT />", b"<DOUBLE />", 1)))
 
 
-def imported(xml):
-    """The text that a PLC editor would make of the file."""
+def as_structured_text(xml):
+    """Yield the text that a PLC editor would make of a PLCopen file."""
     root = ElementTree.fromstring(xml)
     for element in root.iter():
         element.tag = element.tag.partition("}")[2]
@@ -97,9 +104,13 @@ def imported(xml):
             if part.tag == "returnType":
                 yield f": {type_of(part[0])}"
                 continue
-            yield lists[part.tag] + " CONSTANT" * (part.get("constant") == "true")
+            yield lists[part.tag]
+            if part.get("constant") == "true":
+                yield "CONSTANT"
             for variable in part:
-                yield variable.get("name") + (f" AT {variable.get('address')}" if variable.get("address") else "")
+                yield variable.get("name")
+                if address := variable.get("address"):
+                    yield f"AT {address}"
                 yield f": {type_of(variable.find('type')[0])}"
                 if values := ", ".join(value.get("value") for value in variable.iter("simpleValue")):
                     yield f":= [{values}]" if variable.findall("initialValue/arrayValue") else f":= {values}"
@@ -120,5 +131,5 @@ def test_the_plcopen_file_holds_the_same_program_as_the_text(seed):
         return re.findall(r"\w+|\S", re.sub(r"\(\*.*?\*\)", " ", text, flags=re.DOTALL))
 
     files = plc_sources(random_kernel(seed))
-    assert tokens(" ".join(imported(files["plc.xml"]))) == tokens(files["plc.st"])
+    assert tokens(" ".join(as_structured_text(files["plc.xml"]))) == tokens(files["plc.st"])
     assert files["plc.st"].isascii()
