@@ -1,10 +1,10 @@
-"""From a target's name to a running, connected target."""
+"""From a target's name to a running, connected device."""
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 
 from firmware.kernel.program import Kernel
@@ -21,16 +21,23 @@ from targets.links.modbus.wire import is_url, parse_url
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
 
+# The target that evaluates the kernel in floating point, with no firmware.
 MODEL = "model"
+
+# Our firmware always answers to this Modbus unit id.
+_FIRMWARE_UNIT = 1
 
 
 @dataclass(frozen=True)
 class Options:
+    """How to start a target and to reach it."""
+
     link: LinkSettings = field(default_factory=LinkSettings)
     timing: Timing = field(default_factory=Timing)
     image: bytes | None = None
-    """To run in place of the one that would be built."""
+    """An ELF file to run in place of the one that would be built."""
     wrap: Callable[[Wire], Wire] | None = None
+    """Puts something between the rig and the wire, such as faults."""
     serving: Serving | None = None
     """Listen at the address, for a device that is the master."""
 
@@ -44,30 +51,41 @@ def check_name(name: str) -> None:
 
 
 def keeps_time(name: str) -> bool:
-    """Whether the target's own clock follows the wall clock."""
-    kind = all_runners().get(name)
-    return kind is None or kind.keeps_time
+    """Return whether the target's own clock follows the wall clock."""
+    runner = all_runners().get(name)
+    return runner is None or runner.keeps_time
 
 
 @contextmanager
 def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
-    """Build, load and connect. Leaving it ends whatever was started."""
+    """Build, start and connect to a target. Leaving the context ends whatever was started.
+
+    Args:
+        name: A runner's name, `MODEL`, or a Modbus URL.
+        program: Our control algorithm, or the register map of a third party's.
+        options: How to reach the device.
+
+    Yields:
+        The device, and what is known of it.
+
+    Raises:
+        SetupError: The name, the map or the image is wrong.
+        TargetError: The device cannot be started or reached. On leaving: the run was not a valid test of it.
+    """
+    launcher: AbstractContextManager[tuple[Device, Provenance]]
     if isinstance(program, DeviceMap) and options.serving:
-        with _serve_master(name, program, options.serving, options.link) as launched:
-            yield launched
+        launcher = _serve_master(name, program, options.serving, options.link)
     elif isinstance(program, DeviceMap):
-        with _connect_third_party(name, program, options) as launched:
-            yield launched
+        launcher = _connect_third_party(name, program, options)
     elif name == MODEL:
-        yield FloatModel(program), Provenance(name, "The law in floating point. No firmware ran, and no link.")
+        description = "The control algorithm in floating point. No firmware ran, and no link."
+        launcher = nullcontext((FloatModel(program), Provenance(name, description)))
     elif is_url(name):
-        with connect(name, options.link, options.wrap) as client:
-            target = FirmwareDevice(client, program, options.timing)
-            description = f"Our firmware on the device at {name}. The rig cannot tell a board from an emulator."
-            yield target, Provenance(name, description, True, f"{target.identity:016x}")
+        launcher = _connect_firmware(name, program, options)
     else:
-        with _launch_kind(find_runner(name), program, options) as launched:
-            yield launched
+        launcher = _start_firmware(find_runner(name), program, options)
+    with launcher as launched:
+        yield launched
 
 
 @contextmanager
@@ -101,35 +119,42 @@ def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> I
 
 
 @contextmanager
-def _launch_kind(kind: Runner, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
-    if missing := kind.missing():
+def _connect_firmware(url: str, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
+    with connect(url, options.link, options.wrap) as client:
+        device = FirmwareDevice(client, kernel, options.timing)
+        description = f"Our firmware on the device at {url}. The rig cannot tell a board from an emulator."
+        yield device, Provenance(url, description, physical=True, identity=f"{device.identity:016x}")
+
+
+@contextmanager
+def _start_firmware(runner: Runner, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
+    if missing := runner.missing():
         raise TargetError(missing)
-    build = kind.build(kernel) if options.image is None else _given(kind, options.image)
-    with kind.start(build) as running:
+    build = runner.build(kernel) if options.image is None else _build_from_image(runner, options.image)
+    with runner.start(build) as running:
         try:
-            with connect(running.url, replace(options.link, unit=1), options.wrap) as client:
-                target = FirmwareDevice(client, kernel, options.timing)
-                yield (
-                    target,
-                    Provenance(
-                        kind.name,
-                        running.description,
-                        identity=f"{target.identity:016x}",
-                        image_sha256=hashlib.sha256(build.files[kind.image]).hexdigest() if kind.image else None,
-                        flash_bytes=build.flash_bytes,
-                        ram_bytes=build.ram_bytes,
-                        instructions_per_tick=running.instructions_per_tick,
-                        clock_hz=running.clock_hz,
-                    ),
+            with connect(running.url, replace(options.link, unit=_FIRMWARE_UNIT), options.wrap) as client:
+                device = FirmwareDevice(client, kernel, options.timing)
+                provenance = Provenance(
+                    runner.name,
+                    running.description,
+                    identity=f"{device.identity:016x}",
+                    image_sha256=hashlib.sha256(build.files[runner.image]).hexdigest() if runner.image else None,
+                    flash_bytes=build.flash_bytes,
+                    ram_bytes=build.ram_bytes,
+                    instructions_per_tick=running.instructions_per_tick,
+                    clock_hz=running.clock_hz,
                 )
+                yield device, provenance
         except TargetError as error:
             if exit_message := running.exit_message():
                 raise TargetError(f"{error}; {exit_message}") from error
             raise
 
 
-def _given(kind: Runner, elf: bytes) -> FirmwareBuild:
-    if kind.image is None:
-        raise SetupError(f"the target {kind.name} cannot run an image file")
-    image = read_image(elf, chips()[kind.name.rpartition(":")[2]])
-    return FirmwareBuild({kind.image: elf}, len(image.flash), image.ram_bytes)
+def _build_from_image(runner: Runner, elf: bytes) -> FirmwareBuild:
+    if runner.image is None:
+        raise SetupError(f"the target {runner.name} cannot run an image file")
+    chip_name = runner.name.removeprefix("qemu:")
+    image = read_image(elf, chips()[chip_name])
+    return FirmwareBuild({runner.image: elf}, len(image.flash), image.ram_bytes)

@@ -7,6 +7,7 @@ import struct
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Kernel
 from firmware.runtime import registers as reg
@@ -15,7 +16,21 @@ from targets.devices.handshake import await_done, next_count
 from targets.errors import TargetError
 from targets.links.modbus.client import Client, Refusal
 
+# How many registers each field of a block takes. `firmware.runtime.registers` lists the fields.
 _INFO_WIDTHS = (1, 1, 2, 2, 1, 1, 2)
+_SETTINGS_WIDTHS = (1, 1, 2, 2)
+_RESULT_HEADER_WIDTHS = (1, 1, 2, 2)
+
+# Each input and output is a 32-bit word.
+_WORD_WIDTH = 2
+
+# The command, a spare register, the step period in µs and the watchdog's timeout in ms.
+_SETTINGS = struct.Struct(">HHII")
+_NO_COMMAND = 0
+
+# The firmware's counters wrap around: the steps at 16 bits, the saturations at 32.
+_STEPS_MODULUS = 2**16
+_SATURATIONS_MODULUS = 2**32
 
 
 @dataclass(frozen=True)
@@ -23,11 +38,21 @@ class Timing:
     """What the device does by its own clock. Zero turns either off."""
 
     period_s: float = 0.0
+    """It steps this often, whether or not it is asked to."""
     watchdog_s: float = 0.0
+    """It freezes the controller after this long with no new inputs."""
 
 
-def read_identity(client: Client) -> tuple[int, int]:
-    """(identity, where the map starts) of the firmware that runs there."""
+class FirmwareInfo(NamedTuple):
+    """What a device says of the firmware that it runs."""
+
+    identity: int
+    base: int
+    """The address at which its register map starts."""
+
+
+def read_identity(client: Client) -> FirmwareInfo:
+    """Find our firmware's register map on a device, or raise `TargetError` if it has none."""
     client.wait_for_boot(reg.INFO_AT)
     for base in (0, reg.PLC_BASE):
         try:
@@ -36,8 +61,8 @@ def read_identity(client: Client) -> tuple[int, int]:
             magic, version, identity, *_ = reg.INFO.unpack(client.read(base + reg.INFO_AT, _INFO_WIDTHS))
         except Refusal:
             continue
-        if (magic, version) == (reg.MAGIC, reg.VERSION):
-            return identity, base
+        if magic == reg.MAGIC and version == reg.VERSION:
+            return FirmwareInfo(identity, base)
     raise TargetError(
         "the device does not run our firmware. Flash it with `hil flash`, "
         "or describe its registers under [target.registers]"
@@ -45,7 +70,7 @@ def read_identity(client: Client) -> tuple[int, int]:
 
 
 class FirmwareDevice:
-    """Opening it checks the identity and resets the law."""
+    """A `targets.device.Device` that runs our firmware. Opening it checks its identity and resets the controller."""
 
     detects_restarts = True
     observes_steps = True
@@ -60,72 +85,106 @@ class FirmwareDevice:
         self.inputs = tuple(signal.name for signal in kernel.inputs)
         self.outputs = tuple(signal.name for signal in kernel.outputs)
         self.counts = client.counts
-        self._client, self._timing = client, timing
-        self._in_scales = [signal.resolution for signal in kernel.inputs]
-        self._out_scales = [signal.resolution for signal in kernel.outputs]
+        self._client = client
+        self._timing = timing
+        self._input_scales = [signal.resolution for signal in kernel.inputs]
+        self._output_scales = [signal.resolution for signal in kernel.outputs]
+        # The inputs, then the handshake's count.
         self._request = struct.Struct(f">{len(self.inputs)}iH")
+        # `done`, the steps and saturations so far, the last step's duration, then the outputs.
         self._results = struct.Struct(f">HHII{len(self.outputs)}i")
-        self._last: list[float] = []
+        self._last_sent: list[float] = []
         self.reset()
 
     def resolution(self, name: str) -> float:
-        return (self._in_scales + self._out_scales)[(self.inputs + self.outputs).index(name)]
+        """Return one count of an input or output, in the signal's unit."""
+        if name in self.inputs:
+            return self._input_scales[self.inputs.index(name)]
+        return self._output_scales[self.outputs.index(name)]
 
     def reset(self) -> None:
-        self._configure(reg.COMMAND_RESET)
-        # A PLC obeys at its next scan.
-        self._await_count(reg.SETTINGS_AT, (1,), 0)
-        self._count, self._steps, self._saturations = 1, 0, 0
+        """Put the controller back in its initial state."""
+        self._write_settings(reg.COMMAND_RESET)
+        # The firmware clears the command once it has obeyed, which a PLC does only at its next scan.
+        self._await_count(reg.SETTINGS_AT, (1,), _NO_COMMAND)
+        self._count = 1
+        self._steps = 0
+        self._saturations = 0
 
     def exchange(self, time_s: float, values: Sequence[float]) -> Reply:
-        words = [math.floor(value / scale + 0.5) for value, scale in zip(values, self._in_scales, strict=True)]
-        if min(words) < WORD_MIN or max(words) > WORD_MAX:
-            self.counts.clamped += sum(not WORD_MIN <= word <= WORD_MAX for word in words)
-            words = [min(max(word, WORD_MIN), WORD_MAX) for word in words]
-        request = self._request.pack(*words, self._count)
+        """Send the inputs, let the controller take one step, and return its outputs."""
+        input_words = self._to_words(values)
+        request = self._request.pack(*input_words, self._count)
         started = time.perf_counter()
-        reply = self._step(request)
+        results = self._step(request)
         latency_s = time.perf_counter() - started
         self._count = next_count(self._count)
 
-        _, steps, saturations, ticks, *outputs = self._results.unpack(reply)
-        unasked = (steps - self._steps - 1) & 0xFFFF
-        restarted = steps == 1 and self._steps != 0 and not self._timing.period_s
-        if self._timing.period_s:
-            unasked, restarted = 0, (steps - self._steps) & 0xFFFF > 0x7FFF or (steps == 1 < self._steps)
+        _, steps, saturations, step_ticks, *output_words = self._results.unpack(results)
+        restarted = self._has_restarted(steps)
         if restarted:
-            unasked = self._saturations = 0
-            self._configure(0)
-        added = (saturations - self._saturations) & 0xFFFFFFFF
-        self._steps, self._saturations = steps, saturations
-        self._last = [word * scale for word, scale in zip(words, self._in_scales, strict=True)]
-        outputs = [word * scale for word, scale in zip(outputs, self._out_scales, strict=True)]
-        return Reply(self._last, outputs, latency_s, restarted, unasked, added, ticks)
+            # The restart has cleared the device's counters and settings.
+            self._saturations = 0
+            self._write_settings(_NO_COMMAND)
+        unasked_steps = 0 if restarted or self._timing.period_s else (steps - self._steps - 1) % _STEPS_MODULUS
+        new_saturations = (saturations - self._saturations) % _SATURATIONS_MODULUS
+        self._steps = steps
+        self._saturations = saturations
+        self._last_sent = _to_values(input_words, self._input_scales)
+        return Reply(
+            sent=self._last_sent,
+            outputs=_to_values(output_words, self._output_scales),
+            latency_s=latency_s,
+            restarted=restarted,
+            unasked_steps=unasked_steps,
+            saturations=new_saturations,
+            step_ticks=step_ticks,
+        )
 
     def make_safe(self, values: Mapping[str, float]) -> None:
-        """One last step with `hold` set, which sends the actuator to its safe value if it has one."""
-        if self._last:
-            held = [values.get(name, last) for name, last in zip(self.inputs, self._last, strict=True)]
-            held[reg.HOLD_INPUT] = 1
-            # An exchange that was cut short may have used up the present count.
-            self._count = next_count(self._count)
-            self.exchange(0.0, held)
+        """Take one last step with a freeze request, which sends each actuator that has a safe value to it."""
+        if not self._last_sent:
+            return
+        inputs = [values.get(name, last) for name, last in zip(self.inputs, self._last_sent, strict=True)]
+        inputs[reg.HOLD_INPUT] = 1
+        # An exchange that was cut short may have used up the present count.
+        self._count = next_count(self._count)
+        self.exchange(0.0, inputs)
 
-    def _configure(self, command: int) -> None:
-        period_us, watchdog_ms = round(self._timing.period_s * 1e6), math.ceil(self._timing.watchdog_s * 1e3)
-        settings = struct.pack(">HHII", command, 0, period_us, watchdog_ms)
-        self._client.write(self._base + reg.SETTINGS_AT, (1, 1, 2, 2), settings)
+    def _to_words(self, values: Sequence[float]) -> list[int]:
+        """Round the inputs to fixed point, and clamp and count any that do not fit."""
+        words = [math.floor(value / scale + 0.5) for value, scale in zip(values, self._input_scales, strict=True)]
+        if min(words) < WORD_MIN or max(words) > WORD_MAX:
+            self.counts.clamped += sum(not WORD_MIN <= word <= WORD_MAX for word in words)
+            words = [min(max(word, WORD_MIN), WORD_MAX) for word in words]
+        return words
+
+    def _has_restarted(self, steps: int) -> bool:
+        """Return whether the device's count of its steps has started again since the last exchange."""
+        if not self._timing.period_s:
+            return steps == 1 and self._steps != 0
+        # On its own clock it takes any number of steps between exchanges, but never half of the counter's range.
+        went_back = (steps - self._steps) % _STEPS_MODULUS >= _STEPS_MODULUS // 2
+        return went_back or (steps == 1 and self._steps > 1)
+
+    def _write_settings(self, command: int) -> None:
+        period_us = round(self._timing.period_s * 1e6)
+        watchdog_ms = math.ceil(self._timing.watchdog_s * 1e3)
+        settings = _SETTINGS.pack(command, 0, period_us, watchdog_ms)
+        self._client.write(self._base + reg.SETTINGS_AT, _SETTINGS_WIDTHS, settings)
 
     def _step(self, request: bytes) -> bytes:
-        client, inputs_at, results_at = self._client, self._base + reg.INPUTS_AT, self._base + reg.RESULTS_AT
+        """Write the inputs and the count, and return the results of that step."""
+        inputs_at = self._base + reg.INPUTS_AT
         # A PLC steps at its next scan, so even with function 23 it could not answer at once.
-        if not self._base and (
-            reply := client.write_and_read(inputs_at, request, results_at, self._results.size // 2, request[-2:])
-        ):
-            return reply
-        client.write(inputs_at, (2,) * len(self.inputs) + (1,), request)
-        widths = (1, 1) + (2,) * (2 + len(self.outputs))
-        return self._await_count(reg.RESULTS_AT, widths, self._count)
+        if self._base != reg.PLC_BASE:
+            results_at = self._base + reg.RESULTS_AT
+            done = self._count.to_bytes(2)
+            if results := self._client.write_and_read(inputs_at, request, results_at, self._results.size // 2, done):
+                return results
+        self._client.write(inputs_at, (_WORD_WIDTH,) * len(self.inputs) + (1,), request)
+        result_widths = _RESULT_HEADER_WIDTHS + (_WORD_WIDTH,) * len(self.outputs)
+        return self._await_count(reg.RESULTS_AT, result_widths, self._count)
 
     def _await_count(self, address: int, widths: Sequence[int], count: int) -> bytes:
         """Read a block of the map until its first register holds the count, and return that reading."""
@@ -138,3 +197,7 @@ class FirmwareDevice:
 
         await_done(read_first_register, count, self._client.settings.total_timeout_s)
         return reading
+
+
+def _to_values(words: Sequence[int], scales: Sequence[float]) -> list[float]:
+    return [word * scale for word, scale in zip(words, scales, strict=True)]

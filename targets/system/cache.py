@@ -9,21 +9,33 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-_DIGEST_BYTES = 32
+import platformdirs
+
+# Each file starts with the SHA-256 of the rest, so that damage shows.
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("HIL_CACHE") or Path(home) / "hilrig")
+    """Return the folder that `HIL_CACHE` names, or else the user's cache folder on this operating system."""
+    return Path(os.environ.get("HIL_CACHE") or platformdirs.user_cache_dir("hilrig", appauthor=False))
 
 
 def cached(kind: str, key: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gave for this key before, or gives now. A damaged or unwritable cache only costs time."""
+    """Return what `make` gave for this key before, or else call it and store the result.
+
+    A damaged or unwritable cache only costs time. Processes need no lock, because a file appears whole or not at all.
+
+    Args:
+        kind: The name of a folder in the cache.
+        key: Everything that the result depends on.
+        make: Computes the result.
+    """
     path = cache_folder() / kind / hashlib.sha256(key.encode()).hexdigest()
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            return stored[_DIGEST_BYTES:]
+        content = stored[_DIGEST_BYTES:]
+        if stored.startswith(hashlib.sha256(content).digest()):
+            return content
     content = make()
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -20,8 +20,12 @@ from targets.system.process import folder_of, run_tool
 from targets.system.toolchain import lacking
 
 MICROPYTHON = "micropython"
-_LOAD_S = 120
-_RETRY_S = 0.2
+
+# Loading takes seconds. A tool that is still running after this long has hung.
+_LOAD_TIMEOUT_S = 120
+
+# A board that is still restarting is asked for its identity this often.
+_CONFIRM_RETRY_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,22 @@ class Loader:
     """None for MicroPython."""
     drive: Path | None
     probe: str | None
+    """The debug probe's id for pyOCD, or the REPL's port for mpremote."""
 
     @property
     def tool(self) -> str:
+        """The Python package that loads the board, where no drive is named."""
         return "pyocd" if self.chip else "mpremote"
 
 
 def choose_loader(target: str, drive: Path | None, probe: str | None) -> Loader:
-    known = chips()
-    if target not in known and target != MICROPYTHON:
-        raise SetupError(f"the target {target} cannot be flashed. Give --target {', '.join(known)} or {MICROPYTHON}")
-    loader = Loader(known.get(target), drive, probe)
+    """Return the loader for the options of `hil flash`. Raise if they conflict, or its tool is missing."""
+    known_chips = chips()
+    if target not in known_chips and target != MICROPYTHON:
+        raise SetupError(
+            f"the target {target} cannot be flashed. Give --target {', '.join(known_chips)} or {MICROPYTHON}"
+        )
+    loader = Loader(known_chips.get(target), drive, probe)
     if drive and probe:
         raise SetupError("give --drive or --probe, not both")
     if drive and not drive.is_dir():
@@ -55,39 +64,34 @@ def choose_loader(target: str, drive: Path | None, probe: str | None) -> Loader:
 
 
 def board_url(port: str | None, loader: Loader) -> str:
-    """Where the board will answer: at `port`, or else at the only USB serial port of its vendor."""
+    """Return where the board will answer: at `port`, or else at the only USB serial port of its vendor."""
     if port:
         url = port if is_url(port) else f"rtu:{port}"
         parse_url(url)
         return url
     if not (loader.chip and loader.chip.usb_vendor):
         raise TargetError("there is no port to read the identity from. Give --port, the one wired to the UART")
-    found = sorted(each.device for each in list_ports.comports() if each.vid == loader.chip.usb_vendor)
-    if len(found) != 1:
-        seen = f"several boards could be the {loader.chip.board}: {', '.join(found)}. Name one with --port"
-        raise TargetError(seen if found else f"no {loader.chip.board} is on USB. Plug it in, or name its --port")
+    found = sorted(candidate.device for candidate in list_ports.comports() if candidate.vid == loader.chip.usb_vendor)
+    if not found:
+        raise TargetError(f"no {loader.chip.board} is on USB. Plug it in, or name its --port")
+    if len(found) > 1:
+        raise TargetError(f"several boards could be the {loader.chip.board}: {', '.join(found)}. Name one with --port")
     return f"rtu:{found[0]}"
 
 
 def load(loader: Loader, build: FirmwareBuild) -> None:
-    chip, tool = loader.chip, [sys.executable, "-P", "-m", loader.tool]
-    # A board runs main.py when it starts, so that goes last.
-    names = sorted((name for name in build.files if name.endswith(".py")), key=lambda name: name == "main.py")
-    if chip:
-        names = [f"firmware.{chip.drive_format if loader.drive else 'hex'}"]
+    """Send a build to the board. Only `confirm` shows that the board runs it."""
+    names = _files_to_load(loader, build)
     files = {name: build.files[name] for name in names}
     if loader.drive:
-        _copy(files, loader.drive)
+        _copy_to_drive(files, loader.drive)
         return
-    if chip:
-        command = [*tool, "load", "--no-wait", f"--target={chip.pyocd}", *names]
-        command += [f"--uid={loader.probe}"] if loader.probe else []
+    if loader.chip:
+        arguments = _pyocd_arguments(loader.chip, loader.probe, names)
     else:
-        probe = os.path.abspath(loader.probe) if loader.probe and os.path.exists(loader.probe) else loader.probe
-        copies = [word for name in names for word in ("cp", name, f":{name}", "+")]
-        command = [*tool, "connect", probe or "auto", "resume", *copies, "reset"]
+        arguments = _mpremote_arguments(loader.probe, names)
     with folder_of(files) as folder:
-        run_tool(loader.tool, command, folder, _LOAD_S)
+        run_tool(loader.tool, [sys.executable, "-P", "-m", loader.tool, *arguments], folder, _LOAD_TIMEOUT_S)
 
 
 def confirm(url: str, identity: int, settings: LinkSettings) -> None:
@@ -99,7 +103,7 @@ def confirm(url: str, identity: int, settings: LinkSettings) -> None:
     while True:
         try:
             with connect(url, settings) as client:
-                found, _ = read_identity(client)
+                found = read_identity(client).identity
             if found == identity:
                 return
             cause = f"the board runs another image: its identity is {found:016x}, not {identity:016x}"
@@ -107,10 +111,35 @@ def confirm(url: str, identity: int, settings: LinkSettings) -> None:
             cause = str(error)
         if time.monotonic() > deadline:
             raise TargetError(f"the firmware was sent, but is not confirmed at {url}: {cause}")
-        time.sleep(_RETRY_S)
+        time.sleep(_CONFIRM_RETRY_S)
 
 
-def _copy(files: dict[str, bytes], drive: Path) -> None:
+def _files_to_load(loader: Loader, build: FirmwareBuild) -> list[str]:
+    if loader.chip:
+        return [f"firmware.{loader.chip.drive_format if loader.drive else 'hex'}"]
+    modules = [name for name in build.files if name.endswith(".py")]
+    # A board runs main.py when it starts, so that goes last.
+    return sorted(modules, key=lambda name: name == "main.py")
+
+
+def _pyocd_arguments(chip: Chip, probe: str | None, names: list[str]) -> list[str]:
+    arguments = ["load", "--no-wait", f"--target={chip.pyocd}", *names]
+    if probe:
+        arguments.append(f"--uid={probe}")
+    return arguments
+
+
+def _mpremote_arguments(port: str | None, names: list[str]) -> list[str]:
+    if port and os.path.exists(port):
+        # The tool runs in another folder.
+        port = os.path.abspath(port)
+    arguments = ["connect", port or "auto", "resume"]
+    for name in names:
+        arguments += ["cp", name, f":{name}", "+"]
+    return [*arguments, "reset"]
+
+
+def _copy_to_drive(files: dict[str, bytes], drive: Path) -> None:
     try:
         for name, content in files.items():
             with open(drive / name, "wb") as file:

@@ -6,6 +6,7 @@ import contextlib
 import os
 import select
 import signal
+import stat
 import subprocess
 import sys
 import tempfile
@@ -15,40 +16,63 @@ from typing import IO
 
 from targets.errors import TargetError
 
-_START_S = 30.0
+# A program is ready within a second on an idle computer. One that is silent for this long has hung.
+_START_TIMEOUT_S = 30.0
+
+# A program that has just crashed may take a moment to be gone.
+_EXIT_WAIT_S = 0.2
+
+# Enough for the compiler's first run, in which it builds its own libraries.
+_TOOL_TIMEOUT_S = 600
+
+# An error quotes this much of a tool's output, from the end, where the cause is.
+_QUOTED_CHARACTERS = 2000
 
 
 class Child:
     """A running program. It should end by itself when its standard input does."""
 
     def __init__(self, name: str, process: subprocess.Popen[bytes], log: IO[bytes]) -> None:
-        self.name, self.process, self._log = name, process, log
+        self.name = name
+        self.process = process
+        self._log = log
 
     def first_line(self) -> str:
-        """What it prints once it is ready."""
+        """Wait for the line that the program prints once it is ready, and return it."""
         output = self.process.stdout
         assert output is not None
-        line = output.readline() if select.select([output], [], [], _START_S)[0] else b""
+        readable, _, _ = select.select([output], [], [], _START_TIMEOUT_S)
+        line = output.readline() if readable else b""
         if not line:
-            raise TargetError(self.exit_message() or f"{self.name} did not start within {_START_S:g} s")
+            raise TargetError(self.exit_message() or f"{self.name} did not start within {_START_TIMEOUT_S:g} s")
         return line.decode(errors="replace").strip()
 
     def exit_message(self) -> str:
-        """How it ended, or nothing if it still runs."""
+        """Return how the program ended, with its last line of errors, or an empty string if it still runs."""
         try:
-            status = self.process.wait(0.2)
+            status = self.process.wait(_EXIT_WAIT_S)
         except subprocess.TimeoutExpired:
             return ""
         self._log.seek(0)
-        said = self._log.read().decode(errors="replace").strip().splitlines()
-        return f"{self.name} ended with status {status}" + (f": {said[-1]}" if said else "")
+        error_lines = self._log.read().decode(errors="replace").strip().splitlines()
+        message = f"{self.name} ended with status {status}"
+        return f"{message}: {error_lines[-1]}" if error_lines else message
 
 
 @contextlib.contextmanager
 def child(
     name: str, command: Sequence[str | Path], folder: Path | None = None, keep_open: Sequence[int] = ()
 ) -> Iterator[Child]:
-    """In a session of its own, so that Ctrl-C reaches the rig first and safe values can still be sent."""
+    """Start a program, and kill it and its own children on leaving the context.
+
+    It gets a process group of its own, so that Ctrl-C reaches the rig first and safe values can still be sent.
+
+    Args:
+        name: What error messages call it.
+        command: The program and its arguments.
+        folder: Its working folder.
+        keep_open: File descriptors that it inherits.
+    """
     with tempfile.TemporaryFile() as log:
         try:
             process = subprocess.Popen(
@@ -71,28 +95,38 @@ def child(
 
 
 def python_module(module: str) -> list[str]:
-    """The command that runs one of our modules, never one of that name in the user's folder."""
+    """Return the command that runs one of our modules, never one of that name in the user's folder."""
     root = str(Path(__file__).parents[2])
     start = f"import runpy, sys; sys.path.append({root!r}); runpy.run_module({module!r}, run_name='__main__')"
     return [sys.executable, "-P", "-c", start]
 
 
-def run_tool(name: str, command: Sequence[str | Path], folder: Path, timeout_s: float = 600) -> str:
-    """Run a program to its end, and give what it printed."""
+def run_tool(name: str, command: Sequence[str | Path], folder: Path, timeout_s: float = _TOOL_TIMEOUT_S) -> str:
+    """Run a program to its end and return what it printed. Raise `TargetError` if it fails."""
     try:
-        done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s)
+        finished = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout_s)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise TargetError(f"cannot run {name}: {error}") from error
-    printed = (done.stdout + done.stderr).decode(errors="replace").strip()
-    if done.returncode:
-        raise TargetError(f"{name} failed: {printed[-2000:]}")
+    printed = (finished.stdout + finished.stderr).decode(errors="replace").strip()
+    if finished.returncode:
+        raise TargetError(f"{name} failed: {printed[-_QUOTED_CHARACTERS:]}")
     return printed
 
 
 @contextlib.contextmanager
 def folder_of(files: dict[str, str] | dict[str, bytes]) -> Iterator[Path]:
-    """A temporary folder that holds these files."""
+    """Yield a temporary folder that holds these files, given by name."""
     with tempfile.TemporaryDirectory(prefix="hilrig-") as name:
         for file, content in files.items():
             (Path(name) / file).write_bytes(content.encode() if isinstance(content, str) else content)
         yield Path(name)
+
+
+@contextlib.contextmanager
+def run_executable(name: str, file_name: str, executable: bytes) -> Iterator[Child]:
+    """Start a program that has just been compiled, as `child` does, from a temporary file."""
+    with folder_of({file_name: executable}) as folder:
+        path = folder / file_name
+        path.chmod(stat.S_IRWXU)
+        with child(name, [path]) as running:
+            yield running

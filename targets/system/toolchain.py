@@ -16,12 +16,13 @@ C_FLAGS = ("-std=c99", "-O2", "-Wall", "-Wextra", "-Wconversion", "-Werror")
 
 
 def lacking(*packages: str) -> str:
-    """The line that installs whichever of these Python packages are missing, or nothing."""
+    """Return how to install whichever of these Python packages are missing, or an empty string."""
     missing = " ".join(name for name in packages if importlib.util.find_spec(name) is None)
-    return missing and f"{missing} is missing. Install it: pip install {missing}"
+    return f"{missing} is missing. Install it: pip install {missing}" if missing else ""
 
 
 def zig() -> Path:
+    """Return the path of the compiler, or raise `TargetError` if it is not installed."""
     spec = importlib.util.find_spec("ziglang")
     if spec is None or spec.origin is None:
         raise TargetError(lacking("ziglang"))
@@ -43,8 +44,11 @@ def compile_c(sources: dict[str, str], flags: Sequence[str]) -> bytes:
 
 
 def cortex_m_flags(cpu: str) -> list[str]:
+    """Return the flags that build a bare-metal image for a CPU such as "cortex-m4"."""
     return [
         *("-target", "thumb-freestanding-eabi", f"-mcpu={cpu.replace('-', '_')}"),
+        # There is no C library, and no run-time support for sanitizers or unwinding.
         *("-ffreestanding", "-fno-sanitize=undefined", "-fomit-frame-pointer", "-fno-unwind-tables"),
+        # The linker drops whatever the reset handler cannot reach.
         *("-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections", "-Wl,-e,reset", "-T", "cortex_m.ld"),
     ]

@@ -1,4 +1,4 @@
-"""A Modbus device with every vice, on a real pty or socket. It shares no code with the rig."""
+"""A Modbus device that a test can make misbehave, on a real pty or socket. It shares no code with the rig."""
 
 import os
 import select
@@ -13,73 +13,112 @@ from tests.support import EXAMPLES
 
 VENDOR = EXAMPLES / "vendor-pi.toml"
 
+ILLEGAL_FUNCTION = 1
+ILLEGAL_ADDRESS = 2
+ILLEGAL_VALUE = 3
+
+# How often a device's thread looks whether it should stop.
+POLL_S = 0.02
+
+# The handshake of vendor-pi.toml.
+REQUEST = 100
+DONE = 101
+
 
 def with_crc(body):
-    value = 0xFFFF
+    """Append the Modbus CRC-16."""
+    crc = 0xFFFF
     for byte in body:
-        value ^= byte
+        crc ^= byte
         for _ in range(8):
-            value = value >> 1 ^ 0xA001 * (value & 1)
-    return body + value.to_bytes(2, "little")
+            crc = crc >> 1 ^ 0xA001 if crc & 1 else crc >> 1
+    return body + crc.to_bytes(2, "little")
+
+
+def request_size(pdu):
+    """Return how many bytes the request that starts with these has, or None if that cannot be told yet."""
+    if not pdu:
+        return None
+    byte_count_at = {16: 5, 23: 9}.get(pdu[0])
+    if byte_count_at is None:
+        return 7 if pdu[0] == 22 else 5
+    return byte_count_at + 1 + pdu[byte_count_at] if len(pdu) > byte_count_at else None
 
 
 class Device:
-    """Each register starts out holding its own address."""
+    """A Modbus server. Each holding register starts out with its own address, and each input register 10,000 more."""
 
     def __init__(self):
-        self.holding, self.input = list(range(3000)), [address + 10_000 for address in range(3000)]
-        self.functions, self.cap, self.echo, self.mute_until = {3, 4, 6, 16}, 125, False, 0.0
-        self.requests, self.written, self.running = [], set(), True
+        self.holding = list(range(3000))
+        self.input = [address + 10_000 for address in range(3000)]
+        self.functions = {3, 4, 6, 16}
+        self.cap = 125  # registers in one request
+        self.echo = False
+        self.mute_until = 0.0
+        self.requests = []  # (function, address, count) of each
+        self.written = set()
+        self.running = True
 
     def after_write(self, address, count):
-        """Its program."""
+        """Override this to give the device a program."""
 
     def before_read(self, address, count):
-        """Its free scan."""
+        """Override this to give the device a free scan."""
 
     def send(self, write, frame):
+        """Override this to delay, damage or drop a reply."""
         write(frame)
 
     def serve(self, pdu):
-        function, (address, count) = pdu[0], struct.unpack(">HH", pdu[1:5])
+        """Return the reply to one request."""
+        function, address, count = struct.unpack(">BHH", pdu[:5])
         self.requests.append((function, address, count))
-        values = None if function in (3, 4) else pdu[3:5] if function == 6 else pdu[6:]
-        count = 1 if function == 6 else count
-        if function not in self.functions or count > self.cap or address + count > len(self.holding):
-            return bytes([function | 0x80, 1 if function not in self.functions else 3 if count > self.cap else 2])
-        if values is None:
+        data = pdu[6:]
+        if function == 6:
+            data = pdu[3:5]
+            count = 1
+        if function not in self.functions:
+            return bytes([function | 0x80, ILLEGAL_FUNCTION])
+        if count > self.cap:
+            return bytes([function | 0x80, ILLEGAL_VALUE])
+        if address + count > len(self.holding):
+            return bytes([function | 0x80, ILLEGAL_ADDRESS])
+        if function in (3, 4):
             self.before_read(address, count)
-            words = (self.holding if function == 3 else self.input)[address : address + count]
-            return struct.pack(f">BB{count}H", function, 2 * count, *words)
-        self.holding[address : address + count] = struct.unpack(f">{count}H", values)
+            table = self.holding if function == 3 else self.input
+            return struct.pack(f">BB{count}H", function, 2 * count, *table[address : address + count])
+        self.holding[address : address + count] = struct.unpack(f">{count}H", data)
         self.written.update(range(address, address + count))
         self.after_write(address, count)
         return pdu[:5]
 
     def attend(self, descriptor, rtu):
+        """Answer requests on a descriptor until it closes, or `running` is cleared."""
+
         def write(data):
             os.write(descriptor, data)
 
-        heard, head, tail = b"", 1 if rtu else 7, 2 * rtu
+        header_size = 1 if rtu else 7
+        crc_size = 2 if rtu else 0
+        received = b""
         while self.running:
-            if select.select([descriptor], [], [], 0.02)[0]:
+            if select.select([descriptor], [], [], POLL_S)[0]:
                 if not (piece := os.read(descriptor, 999)):
                     return
-                heard += piece
+                received += piece
                 if self.echo:
                     write(piece)
-            while len(heard) >= head + 5 + tail:
-                counted = {16: 5, 23: 9}.get(heard[head])
-                if counted and len(heard) <= head + counted:
-                    break
-                size = counted + 1 + heard[head + counted] if counted else {22: 7}.get(heard[head], 5)
-                if len(heard) < head + size + tail:
-                    break
-                frame, heard = heard[: head + size + tail], heard[head + size + tail :]
-                if time.monotonic() >= self.mute_until:
-                    reply = self.serve(frame[head : head + size])
-                    header = frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6])
-                    self.send(write, with_crc(frame[:1] + reply) if rtu else header + reply)
+            while (size := request_size(received[header_size:])) and len(received) >= header_size + size + crc_size:
+                header = received[:header_size]
+                pdu = received[header_size : header_size + size]
+                received = received[header_size + size + crc_size :]
+                if time.monotonic() < self.mute_until:
+                    continue
+                reply = self.serve(pdu)
+                if rtu:
+                    self.send(write, with_crc(header + reply))
+                else:
+                    self.send(write, header[:4] + struct.pack(">HB", len(reply) + 1, header[6]) + reply)
 
 
 class VendorPI(Device):
@@ -87,22 +126,28 @@ class VendorPI(Device):
 
     def __init__(self, gain=1.2, limit=100.0):
         super().__init__()
-        self.gain, self.limit, self.steps = gain, limit, 0
+        self.gain = gain
+        self.limit = limit
+        self.steps = 0
         self.restart()
 
     def restart(self):
-        self.holding[:200], self.valve, self.error = [0] * 200, 0.0, 0.0
+        self.holding[:200] = [0] * 200
+        self.valve = 0.0
+        self.error = 0.0
 
     def after_write(self, address, count):
-        if address == 100 and self.holding[100] != self.holding[101]:
+        if address == REQUEST and self.holding[REQUEST] != self.holding[DONE]:
             self.step()
-            self.holding[101] = self.holding[100]
+            self.holding[DONE] = self.holding[REQUEST]
 
     def step(self):
         setpoint, temperature = struct.unpack(">fh", struct.pack(">3H", *self.holding[:3]))
-        error, self.steps = setpoint - temperature / 100, self.steps + 1
+        error = setpoint - temperature / 100
+        self.steps += 1
         self.valve += self.gain * (error - self.error + (error + self.error) / 40)
-        self.valve, self.error = min(max(self.valve, -self.limit), self.limit), error
+        self.valve = min(max(self.valve, -self.limit), self.limit)
+        self.error = error
         self.holding[11], self.holding[10] = struct.unpack(">2H", struct.pack(">f", self.valve))
 
 
@@ -119,7 +164,7 @@ def _running(device, work):
 
 @contextmanager
 def on_pty(device):
-    """Gives its URL. The port vanishes when `device.running` is cleared."""
+    """Run a device on a pseudo-terminal, and yield its URL. The port vanishes when `device.running` is cleared."""
     near, far = os.openpty()
     tty.setraw(far)
 
@@ -135,9 +180,11 @@ def on_pty(device):
 
 @contextmanager
 def on_socket(device):
+    """Run a device on a loopback socket, and yield its URL."""
+
     def work():
         while device.running:
-            if select.select([listener], [], [], 0.02)[0]:
+            if select.select([listener], [], [], POLL_S)[0]:
                 with listener.accept()[0] as connection, suppress(ConnectionError):
                     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     device.attend(connection.fileno(), rtu=False)

@@ -1,4 +1,4 @@
-"""A law whose answers can be told at a glance, and RTU frames for it."""
+"""A control algorithm whose answers can be told at a glance, and RTU frames for it."""
 
 import struct
 
@@ -9,24 +9,31 @@ from firmware.kernel.builder import KernelBuilder
 
 
 def counting_kernel():
-    """Inputs hold and x, as whole numbers. Outputs the sum of every x so far, and hold."""
-    k = KernelBuilder("counting")
-    hold, x = k.input("hold", WHOLE_NUMBERS), k.input("x", WHOLE_NUMBERS)
-    total = k.state("total", 0.0, WHOLE_NUMBERS)
-    k.assign(total, total + x)
-    k.output("total", total)
-    k.output("held", hold)
-    return k.build()
+    """Return a kernel with the inputs hold and x, whole numbers. It outputs the sum of every x so far, and hold."""
+    builder = KernelBuilder("counting")
+    hold = builder.input("hold", WHOLE_NUMBERS)
+    x = builder.input("x", WHOLE_NUMBERS)
+    total = builder.state("total", 0.0, WHOLE_NUMBERS)
+    builder.assign(total, total + x)
+    builder.output("total", total)
+    builder.output("held", hold)
+    return builder.build()
 
 
 def rtu_frame(pdu, unit=1):
+    """Put the unit id before a request or reply, and the CRC after it."""
     frame = bytes([unit]) + pdu
     return frame + FramerRTU.compute_CRC(frame).to_bytes(2)
 
 
 def step_request(x, count):
-    """Function 23: write the inputs and the count, and read `done`."""
-    return struct.pack(">BHHHHBiiH", 23, 512, 1, 256, 5, 10, 0, x, count)
+    """Return a request of function 23 that writes the inputs and the count, and reads `done`."""
+    data = struct.pack(">iiH", 0, x, count)
+    read = struct.pack(">HH", 512, 1)
+    write = struct.pack(">HHB", 256, len(data) // 2, len(data))
+    return bytes([23]) + read + write + data
 
 
-READ_MAGIC, MAGIC_READ = bytes([3, 0, 0, 0, 1]), b"\3\2HL"
+# A read of the first register, and its reply.
+READ_MAGIC = bytes([3, 0, 0, 0, 1])
+MAGIC_READ = b"\3\2HL"

@@ -7,7 +7,7 @@ import pytest
 
 from targets.runners.softplc.matiec import find_matiec
 from targets.runners.softplc.soft_plc import compile_text
-from targets.system.process import child, folder_of
+from targets.system.process import run_executable
 
 ROUTES = ("translator", "matiec")
 _DRIVER = """
@@ -27,16 +27,19 @@ int main(void)
 
 
 def compiler(route):
+    """Return matiec, or None for the built-in translator. Skip the test if matiec is wanted and missing."""
     if route == "translator":
         return None
     return find_matiec() or pytest.skip("needs matiec: set HIL_IEC2C")
 
 
 class Bench:
-    """`memory[n]` is %MDn, as a signed number."""
+    """A running PLC program. `memory[n]` is %MDn, as a signed number."""
 
     def __init__(self, program):
-        self.memory, self.exit_message, self._pipes = np.zeros(1024, np.int32), program.exit_message, program.process
+        self.memory = np.zeros(1024, np.int32)
+        self.exit_message = program.exit_message
+        self._pipes = program.process
 
     def scan(self, times=1):
         for _ in range(times):
@@ -49,7 +52,7 @@ class Bench:
 
 @contextlib.contextmanager
 def bench(text, route):
-    with folder_of({"bench": compile_text(text, compiler(route), {"driver.c": _DRIVER})}) as folder:
-        (folder / "bench").chmod(0o700)
-        with child("the bench", [folder / "bench"]) as program:
-            yield Bench(program)
+    """Compile a text by one of the `ROUTES`, and yield its `Bench`."""
+    executable = compile_text(text, compiler(route), {"driver.c": _DRIVER})
+    with run_executable("the bench", "bench", executable) as program:
+        yield Bench(program)

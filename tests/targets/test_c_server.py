@@ -7,6 +7,7 @@ import socket
 import struct
 import subprocess
 import time
+from typing import NamedTuple
 
 import pytest
 import serial
@@ -18,20 +19,36 @@ from tests.support import need
 from tests.targets.counting_law import MAGIC_READ, READ_MAGIC, counting_kernel, rtu_frame, step_request
 
 CHIPS = ["stm32f4", "nrf51"]
-COMMAND, PERIOD, WATCHDOG, INPUTS, REQUEST, RESULTS = 16, 18, 20, 256, 260, 512
-PATIENCE_S = 20
+TIMEOUT_S = 20
+
+# Addresses, from docs/registers.md.
+COMMAND = 16
+PERIOD = 18
+WATCHDOG = 20
+INPUTS = 256
+REQUEST = 260
+RESULTS = 512
+
+
+class Results(NamedTuple):
+    """The counting kernel's block of results."""
+
+    done: int
+    steps: int
+    total: int
+    frozen: int
 
 
 @pytest.fixture(scope="module")
 def address_of():
-    """Each target is started once."""
+    """A function from the name of a target to its address. Each target is started once."""
     with contextlib.ExitStack() as stack:
         started = {}
 
         def start(name):
             if name not in started:
-                kind = find_runner(name)
-                started[name] = parse_url(stack.enter_context(kind.start(kind.build(counting_kernel()))).url)
+                runner = find_runner(name)
+                started[name] = parse_url(stack.enter_context(runner.start(runner.build(counting_kernel()))).url)
             return started[name]
 
         yield start
@@ -39,15 +56,17 @@ def address_of():
 
 @pytest.fixture(params=[*CHIPS, "host"])
 def address(request, address_of):
+    """The address of each target that runs the C server."""
     return address_of(request.param)
 
 
 @pytest.fixture
 def client(address):
+    """A pymodbus client of a target that has just been reset."""
     if hasattr(address, "host"):
-        connection = ModbusTcpClient(address.host, port=address.port, timeout=PATIENCE_S, retries=0)
+        connection = ModbusTcpClient(address.host, port=address.port, timeout=TIMEOUT_S, retries=0)
     else:
-        connection = ModbusSerialClient(address.port, baudrate=115200, timeout=PATIENCE_S, retries=0)
+        connection = ModbusSerialClient(address.port, baudrate=115200, timeout=TIMEOUT_S, retries=0)
     with connection:
         assert not connection.write_registers(COMMAND, [1, 0, 0, 0, 0, 0]).isError()
         yield connection
@@ -55,32 +74,37 @@ def client(address):
 
 @pytest.fixture(params=CHIPS)
 def line(request, address_of):
-    with serial.Serial(address_of(request.param).port, timeout=PATIENCE_S) as port:
+    """An emulated chip's serial port."""
+    with serial.Serial(address_of(request.param).port, timeout=TIMEOUT_S) as port:
         yield port
 
 
 def inputs(x, count):
+    """Return the registers that send x, with no freeze request, and a count."""
     return list(struct.unpack(">5H", struct.pack(">iiH", 0, x, count)))
 
 
 def decoded(reply):
-    """(done, steps, total, held)."""
-    done, steps, _, _, total, held = struct.unpack(">HHIIii", struct.pack(">10H", *reply.registers))
-    return done, steps, total, held
+    """Return the `Results` in a reply."""
+    done, steps, _, _, total, frozen = struct.unpack(">HHIIii", struct.pack(">10H", *reply.registers))
+    return Results(done, steps, total, frozen)
 
 
 def results(client):
+    """Read the `Results`."""
     return decoded(client.read_holding_registers(RESULTS, count=10))
 
 
-def wait_until(holds):
-    deadline = time.monotonic() + PATIENCE_S
-    while not holds():
+def wait_until(condition):
+    """Wait for a condition, and fail if it does not come."""
+    deadline = time.monotonic() + TIMEOUT_S
+    while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
 
 
 def assert_answers(line, request, reply):
+    """Send bytes, and check that the frame of this reply comes back."""
     line.write(request)
     assert line.read(len(reply) + 3) == rtu_frame(reply)
 
@@ -93,27 +117,27 @@ def test_functions_3_and_4_read_the_same_registers(client):
 
 def test_functions_6_16_and_23_each_take_a_step(client):
     client.write_registers(INPUTS, inputs(-70_000, 1))
-    assert results(client) == (1, 1, -70_000, 0)
+    assert results(client) == Results(done=1, steps=1, total=-70_000, frozen=0)
     client.write_register(REQUEST, 2)
-    assert results(client) == (2, 2, -140_000, 0)
+    assert results(client) == Results(done=2, steps=2, total=-140_000, frozen=0)
     reply = client.readwrite_registers(read_address=RESULTS, read_count=10, write_address=INPUTS, values=inputs(5, 3))
-    assert decoded(reply) == (3, 3, -139_995, 0)
+    assert decoded(reply) == Results(done=3, steps=3, total=-139_995, frozen=0)
 
 
 def test_inputs_alone_or_a_repeated_count_take_no_step(client):
     client.write_registers(INPUTS, inputs(3, 7))
     client.write_registers(INPUTS, inputs(3, 7))
     client.write_registers(INPUTS, inputs(100, 8)[:4])
-    assert results(client) == (7, 1, 3, 0)
+    assert results(client) == Results(done=7, steps=1, total=3, frozen=0)
 
 
 def test_a_reset_forgets_the_state_and_the_count(client):
     client.write_registers(INPUTS, inputs(3, 1))
     client.write_register(COMMAND, 1)
     assert client.read_holding_registers(COMMAND).registers == [0]
-    assert results(client) == (0, 0, 0, 0)
+    assert results(client) == Results(done=0, steps=0, total=0, frozen=0)
     client.write_registers(INPUTS, inputs(4, 1))
-    assert results(client) == (1, 1, 4, 0)
+    assert results(client) == Results(done=1, steps=1, total=4, frozen=0)
 
 
 def test_a_refused_request_gets_its_exception_and_changes_nothing(client):
@@ -128,21 +152,21 @@ def test_a_refused_request_gets_its_exception_and_changes_nothing(client):
         client.readwrite_registers(read_address=600, read_count=1, write_address=INPUTS, values=inputs(3, 1)),
     ]
     assert [reply.exception_code for reply in refusals] == [1, 2, 2, 2, 2, 2, 2, 2]
-    assert results(client) == (0, 0, 0, 0)
+    assert results(client) == Results(done=0, steps=0, total=0, frozen=0)
 
 
-def test_the_watchdog_holds_once_requests_stop(client):
+def test_the_watchdog_freezes_the_controller_once_requests_stop(client):
     client.write_registers(WATCHDOG, [0, 20])
     client.write_registers(INPUTS, inputs(1, 1))
-    wait_until(lambda: results(client)[3])
-    assert results(client) == (1, 2, 2, 1)
+    wait_until(lambda: results(client).frozen)
+    assert results(client) == Results(done=1, steps=2, total=2, frozen=1)
 
 
 def test_the_devices_own_clock_steps_no_faster_than_its_period(client):
     client.write_registers(PERIOD, [0, 20_000])
     started = time.monotonic()
     client.write_registers(INPUTS, inputs(1, 1))
-    wait_until(lambda: results(client)[1] >= 20)
+    wait_until(lambda: results(client).steps >= 20)
     # An emulator's clock may lead by 0.1 s.
     assert time.monotonic() - started > 19 * 0.02 - 0.1
 
@@ -151,8 +175,8 @@ def test_mbpoll_writes_and_reads(address):
     tcp = hasattr(address, "host")
     link = ["-m", "tcp", "-p", str(address.port)] if tcp else ["-m", "rtu", "-b", "115200", "-P", "none"]
 
-    def mbpoll(first, kind, *options, write=()):
-        command = [need("mbpoll"), *link, "-0", "-1", "-B", "-o", "10", "-r", str(first), "-t", kind, *options]
+    def mbpoll(first, data_type, *options, write=()):
+        command = [need("mbpoll"), *link, "-0", "-1", "-B", "-o", "10", "-r", str(first), "-t", data_type, *options]
         command += [address.host if tcp else address.port, "--", *map(str, write)]
         printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         return [int(value) for value in re.findall(r"^\[\d+\]:\s+(-?\d+)", printed, re.MULTILINE)]
@@ -194,8 +218,8 @@ def test_tcp_requests_may_come_in_pieces_or_together_and_rubbish_ends_only_its_o
     host = address_of("host")
     request, reply = (struct.pack(">HHHB", 7, 0, len(pdu) + 1, 1) + pdu for pdu in (READ_MAGIC, MAGIC_READ))
     with (
-        socket.create_connection((host.host, host.port), PATIENCE_S) as good,
-        socket.create_connection((host.host, host.port), PATIENCE_S) as bad,
+        socket.create_connection((host.host, host.port), TIMEOUT_S) as good,
+        socket.create_connection((host.host, host.port), TIMEOUT_S) as bad,
     ):
         bad.sendall(b"GET / HTTP/1.0\r\n\r\n")
         assert bad.recv(1) == b""

@@ -22,15 +22,21 @@ from tests.targets.counting_law import counting_kernel
 
 SVD_FILES = {"stm32f4": "STM32F41x.svd", "nrf51": "nrf51.svd"}
 
+# Where every Cortex-M has its peripherals.
+PERIPHERALS_AT = 0x40000000
+PERIPHERALS_SIZE = 0x20000000
+
 
 @dataclass(frozen=True)
-class Register:
+class SvdRegister:
+    """A register as the vendor describes it."""
+
     address: int
     reset: int
     element: ElementTree.Element
 
     def field(self, name):
-        """(lowest bit, width, its values' names)."""
+        """Return a field's lowest bit, its width, and the names of its values."""
         found = self.element.find(f"fields/field[name='{name}']")
         low = int(found.findtext("bitOffset") or found.findtext("lsb"))
         width = int(found.findtext("bitWidth") or int(found.findtext("msb")) - low + 1)
@@ -40,7 +46,7 @@ class Register:
 
 @cache
 def svd(chip):
-    """Every register, as PERIPHERAL_REGISTER."""
+    """Return every register of a chip, by the name PERIPHERAL_REGISTER."""
     with (resources.files("pyocd") / "debug/svd/svd_data.zip").open("rb") as file, zipfile.ZipFile(file) as archive:
         root = ElementTree.fromstring(archive.read(SVD_FILES[chip]))
     peripherals = {each.findtext("name"): each for each in root.iter("peripheral")}
@@ -51,7 +57,7 @@ def svd(chip):
             for n in range(int(element.findtext("dim", "1"))):
                 reset = int(element.findtext("resetValue", "0"), 16)
                 label = f"{name}_{element.findtext('name').replace('[%s]', str(n))}"
-                registers[label] = Register(first + 4 * n, reset, element)
+                registers[label] = SvdRegister(first + 4 * n, reset, element)
     return registers
 
 
@@ -59,7 +65,8 @@ class Boot:
     """The image's start-up, on registers that only remember what is written to them."""
 
     def __init__(self, name):
-        chip, self.registers = chips()[name], svd(name)
+        chip = chips()[name]
+        self.registers = svd(name)
         self.values = {register.address: register.reset for register in self.registers.values()}
         self.written = []
         flash = find_runner(name).build(counting_kernel()).files["firmware.bin"]
@@ -67,17 +74,19 @@ class Boot:
         engine.mem_map(*chip.flash)
         engine.mem_map(*chip.ram)
         engine.mem_write(chip.flash[0], flash)
-        engine.mmio_map(0x40000000, 0x20000000, self.read, None, self.write, None)
+        engine.mmio_map(
+            PERIPHERALS_AT, PERIPHERALS_SIZE, read_cb=self.read, read_ud=None, write_cb=self.write, write_ud=None
+        )
         stack, entry = struct.unpack_from("<II", flash)
         engine.reg_write(arm_const.UC_ARM_REG_SP, stack)
         engine.emu_start(entry, 0xFFFFFFFE, count=5000)
 
     def read(self, _engine, offset, *_):
-        return self.values[0x40000000 + offset]
+        return self.values[PERIPHERALS_AT + offset]
 
     def write(self, _engine, offset, _size, value, _data):
-        self.values[0x40000000 + offset] = value
-        self.written.append(0x40000000 + offset)
+        self.values[PERIPHERALS_AT + offset] = value
+        self.written.append(PERIPHERALS_AT + offset)
 
     def __call__(self, register, field=None):
         """A register's or a field's value, by its name if the vendor gives it one."""
@@ -89,11 +98,13 @@ class Boot:
         return names.get(value, value)
 
     def in_order(self, *names):
+        """Return whether these registers were first written in this order."""
         places = [self.written.index(self.registers[name].address) for name in names]
         return places == sorted(places)
 
 
 def board_source(name):
+    """Return a chip's board.c."""
     return chip_sources(counting_kernel(), chips()[name], 0)["board.c"]
 
 
@@ -118,9 +129,12 @@ def test_the_stm32_opens_its_gates_then_sets_up_usart2_on_pa2_and_pa3():
     boot = Boot("stm32f4")
     assert boot("RCC_AHB1ENR", "GPIOAEN") == boot("RCC_APB1ENR", "USART2EN") == boot("RCC_APB1ENR", "TIM2EN") == 1
     assert boot.in_order("RCC_AHB1ENR", "RCC_APB1ENR", "GPIOA_AFRL", "GPIOA_MODER", "USART2_BRR", "TIM2_CR1")
-    alternate, pull_up = 2, 1
+    alternate = 2
+    pull_up = 1
+    usart2_function = 7
     for pin in (2, 3):
-        assert (boot("GPIOA_MODER", f"MODER{pin}"), boot("GPIOA_AFRL", f"AFRL{pin}")) == (alternate, 7)
+        assert boot("GPIOA_MODER", f"MODER{pin}") == alternate
+        assert boot("GPIOA_AFRL", f"AFRL{pin}") == usart2_function
     assert boot("GPIOA_PUPDR", "PUPDR3") == pull_up
     # The debugger's pins keep their function, or the board could not be flashed again.
     assert boot("GPIOA_MODER", "MODER13") == boot("GPIOA_MODER", "MODER14") == alternate
@@ -129,18 +143,25 @@ def test_the_stm32_opens_its_gates_then_sets_up_usart2_on_pa2_and_pa3():
     assert 16e6 / (16 * divisor) == pytest.approx(115200, rel=0.002)
     assert [boot("USART2_CR1", bit) for bit in ("UE", "TE", "RE", "M", "PCE", "OVER8")] == [1, 1, 1, 0, 0, 0]
     assert boot("USART2_CR2", "STOP") == 0
-    assert (boot("TIM2_CR1", "CEN"), boot("TIM2_CR1", "DIR"), boot("TIM2_PSC")) == (1, 0, 0)
+    assert boot("TIM2_CR1", "CEN") == 1
+    assert boot("TIM2_CR1", "DIR") == 0
+    assert boot("TIM2_PSC") == 0
     assert boot("TIM2_ARR") == 2**32 - 1
 
 
 def test_the_nrf51_starts_its_crystal_then_sets_up_uart0_on_pins_24_and_25():
     boot = Boot("nrf51")
-    assert (boot("UART0_PSELTXD"), boot("UART0_PSELRXD"), boot("GPIO_OUTSET")) == (24, 25, 1 << 24)
+    assert boot("UART0_PSELTXD") == 24
+    assert boot("UART0_PSELRXD") == 25
+    assert boot("GPIO_OUTSET") == 1 << 24
     assert boot("GPIO_PIN_CNF24", "DIR") == "Output"
     assert [boot("GPIO_PIN_CNF25", field) for field in ("DIR", "INPUT", "PULL")] == ["Input", "Connect", "Pullup"]
-    assert (boot("UART0_BAUDRATE", "BAUDRATE"), boot("UART0_ENABLE", "ENABLE")) == ("Baud115200", "Enabled")
-    assert (boot("UART0_CONFIG", "PARITY"), boot("UART0_CONFIG", "HWFC")) == ("Excluded", "Disabled")
-    assert (boot("TIMER0_MODE", "MODE"), boot("TIMER0_BITMODE", "BITMODE")) == ("Timer", "32Bit")
+    assert boot("UART0_BAUDRATE", "BAUDRATE") == "Baud115200"
+    assert boot("UART0_ENABLE", "ENABLE") == "Enabled"
+    assert boot("UART0_CONFIG", "PARITY") == "Excluded"
+    assert boot("UART0_CONFIG", "HWFC") == "Disabled"
+    assert boot("TIMER0_MODE", "MODE") == "Timer"
+    assert boot("TIMER0_BITMODE", "BITMODE") == "32Bit"
     assert boot("TIMER0_PRESCALER") == 0
     tasks = ("CLOCK_TASKS_HFCLKSTART", "UART0_TASKS_STARTRX", "UART0_TASKS_STARTTX", "TIMER0_TASKS_START")
     assert [boot(task) for task in tasks] == [1, 1, 1, 1]

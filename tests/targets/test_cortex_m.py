@@ -15,31 +15,30 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN
 from firmware.runtime import sources
-from targets import cortex_m
 from targets.errors import TargetError
 from targets.launch import Options, launch
 from targets.links.modbus.client import LinkSettings
-from targets.runners import find_runner
+from targets.runners import cortex_m, find_runner
 from targets.runners.emulator import board
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, lack, need
 from tests.targets.counting_law import counting_kernel
 
 CHIPS = ["stm32f4", "nrf51"]
-PATIENT = LinkSettings(timeout_s=2, retries=10, boot_s=30)
+LONG_TIMEOUT = LinkSettings(timeout_s=2, retries=10, boot_s=30)
 
 
 def instructions_if_exact(target, seed, image=None):
-    """Holds a random kernel to the reference, and gives the instructions of each step."""
+    """Check a random kernel on a target against the integer evaluator, and return the instructions of each step."""
     kernel = random_kernel(seed)
     words = np.clip(extreme_inputs(kernel, seed, 40), WORD_MIN, WORD_MAX)
-    with launch(target, kernel, Options(PATIENT, image=image)) as (device, provenance):
-        answers = [device.exchange(0.0, row * [port.resolution for port in kernel.inputs]) for row in words]
+    with launch(target, kernel, Options(LONG_TIMEOUT, image=image)) as (device, provenance):
+        replies = [device.exchange(0.0, row * [port.resolution for port in kernel.inputs]) for row in words]
     outputs, saturations = IntegerEvaluator(kernel).run(words)
     scales = [port.resolution for port in kernel.outputs]
-    np.testing.assert_array_equal([answer.outputs for answer in answers], outputs * scales)
-    assert [answer.saturations for answer in answers] == saturations.tolist()
-    return np.array([answer.step_ticks for answer in answers]) * provenance.instructions_per_tick
+    np.testing.assert_array_equal([reply.outputs for reply in replies], outputs * scales)
+    assert [reply.saturations for reply in replies] == saturations.tolist()
+    return np.array([reply.step_ticks for reply in replies]) * provenance.instructions_per_tick
 
 
 @pytest.mark.parametrize("chip", CHIPS)
@@ -52,15 +51,16 @@ def test_the_tightest_stack_that_the_compiler_allows_is_enough(chip, seed, monke
 def test_a_stack_overflow_stops_the_emulator_and_is_reported(monkeypatch):
     monkeypatch.setattr(sources, "_CALL_BYTES", -200)
     crash = pytest.raises(TargetError, match=r"the firmware crashed at .*UNMAPPED")
-    with crash, launch("nrf51", counting_kernel(), Options(PATIENT)) as (device, _):
+    with crash, launch("nrf51", counting_kernel(), Options(LONG_TIMEOUT)) as (device, _):
         device.exchange(0.0, [0, 1])
 
 
 @pytest.mark.parametrize("chip", CHIPS)
 def test_qemu_gives_the_same_answers_in_as_many_instructions(chip):
     need("qemu-system-arm")
-    ours, theirs = instructions_if_exact(chip, 3), instructions_if_exact(f"qemu:{chip}", 3)
-    np.testing.assert_allclose(ours, theirs, atol=8)
+    on_unicorn = instructions_if_exact(chip, 3)
+    on_qemu = instructions_if_exact(f"qemu:{chip}", 3)
+    np.testing.assert_allclose(on_unicorn, on_qemu, atol=8)
 
 
 @pytest.mark.slow
@@ -82,29 +82,34 @@ def test_no_file_names_a_folder_of_this_computer_even_with_the_compilers_helpers
     assert [name for name, content in files.items() if re.search(rb"ziglang|/zig\b|hilrig-", content)] == []
 
 
-def test_a_law_too_large_for_the_ram_is_refused():
-    k = KernelBuilder("large")
-    line = k.state("line", np.zeros(4100), 1.0)
-    k.assign(line[:-1], line[1:])
-    k.assign(line[-1], k.input("hold", 1.0))
-    k.output("late", line[0])
+def test_a_kernel_too_large_for_the_ram_is_refused():
+    builder = KernelBuilder("large")
+    line = builder.state("line", np.zeros(4100), 1.0)
+    builder.assign(line[:-1], line[1:])
+    builder.assign(line[-1], builder.input("hold", 1.0))
+    builder.output("late", line[0])
     with pytest.raises(DesignError, match=r"too large for the nrf51: it needs 1\d\d\d more bytes of RAM"):
-        find_runner("nrf51").build(k.build())
+        find_runner("nrf51").build(builder.build())
 
 
 def is_alive(process):
+    """Return whether a process still runs. One that only waits to be reaped does not."""
     try:
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
 
 
-@pytest.mark.parametrize("target", ["nrf51", "qemu:nrf51"])
-def test_no_emulator_outlives_a_rig_that_is_killed(target):
+@pytest.mark.parametrize("target", ["nrf51", "qemu:nrf51", "micropython"])
+def test_no_emulator_or_interpreter_outlives_a_rig_that_is_killed(target, tmp_path, monkeypatch):
+    # A killed rig cannot remove its temporary folders.
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     if missing := find_runner(target).missing():
         lack(missing)
     script = (
-        "import sys; from targets.launch import *; from tests.targets.counting_law import *\n"
+        "import sys\n"
+        "from targets.launch import LinkSettings, Options, launch\n"
+        "from tests.targets.counting_law import counting_kernel\n"
         f"with launch({target!r}, counting_kernel(), Options(LinkSettings(boot_s=30))):\n"
         "    print(flush=True); sys.stdin.read()"
     )
@@ -124,7 +129,7 @@ def test_no_emulator_outlives_a_rig_that_is_killed(target):
 @pytest.mark.parametrize("chip", CHIPS)
 def test_an_idle_emulator_leaves_the_processor_alone(chip):
     others = set(psutil.Process().children())
-    with launch(chip, counting_kernel(), Options(PATIENT)):
+    with launch(chip, counting_kernel(), Options(LONG_TIMEOUT)):
         (emulator,) = set(psutil.Process().children()) - others
         before = sum(emulator.cpu_times()[:2])
         time.sleep(0.5)

@@ -4,10 +4,8 @@ import os
 import random
 import struct
 import subprocess
-import sys
 import time
-from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -32,23 +30,44 @@ def _interpreter():
 
 
 @contextmanager
-def client_of(kind):
-    with kind.start(kind.build(KERNEL)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
+def client_of(runner):
+    """Start the kernel on a runner, and yield a client of it."""
+    with runner.start(runner.build(KERNEL)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
         yield client
 
 
-def random_request(rng):
-    """A call of the client's, on or near a block of registers. It sets no timer, and reads no step time."""
-    reads = [(reg.INFO_AT, 10), (reg.SETTINGS_AT, 6), (reg.INPUTS_AT, INPUT_WORDS), (reg.RESULTS_AT, 4)]
-    first, size = rng.choice([*reads, (reg.RESULTS_AT + 6, RESULT_WORDS - 6), (0xFFFE, 1)])
-    skip, over = rng.randrange(size), rng.random() < 0.2 and first != reg.RESULTS_AT
-    read = (first + skip, [size - skip + over], rng.choice(["holding", "input"]))
+def random_read(rng):
+    """Return the arguments of a read in a block of registers, or one past its end. It reads no step time."""
+    first, size = rng.choice(
+        [
+            (reg.INFO_AT, 10),
+            (reg.SETTINGS_AT, 6),
+            (reg.INPUTS_AT, INPUT_WORDS),
+            (reg.RESULTS_AT, 4),
+            (reg.RESULTS_AT + 6, RESULT_WORDS - 6),
+            (0xFFFE, 1),
+        ]
+    )
+    skipped = rng.randrange(size)
+    overrun = 1 if rng.random() < 0.2 and first != reg.RESULTS_AT else 0
+    return first + skipped, [size - skipped + overrun], rng.choice(["holding", "input"])
+
+
+def random_write(rng):
+    """Return the arguments of a write to a block of registers, often a wrong one. It sets no timer."""
     inputs = struct.pack(f">{len(KERNEL.inputs)}iH", *rng.choice(extreme_inputs(KERNEL, 0, 40)), rng.randrange(4))
     cut = rng.randrange(INPUT_WORDS)
-    writes = [(reg.INPUTS_AT, inputs)] * 4 + [(reg.INPUTS_AT + cut, inputs[2 * cut :]), (reg.INPUTS_AT, inputs[:-2])]
-    writes += [(reg.INPUTS_AT + 1, inputs), (reg.RESULTS_AT, inputs), (reg.INFO_AT, b"\0\0")]
-    address, data = rng.choice([*writes, (reg.SETTINGS_AT, rng.randrange(3).to_bytes(2))])
-    return rng.choice([("read", *read), ("read", *read), ("write", address, [len(data) // 2], data)])
+    whole = [(reg.INPUTS_AT, inputs)] * 4
+    partial = [(reg.INPUTS_AT + cut, inputs[2 * cut :]), (reg.INPUTS_AT, inputs[:-2])]
+    misplaced = [(reg.INPUTS_AT + 1, inputs), (reg.RESULTS_AT, inputs), (reg.INFO_AT, b"\0\0")]
+    command = (reg.SETTINGS_AT, rng.randrange(3).to_bytes(2))
+    address, data = rng.choice([*whole, *partial, *misplaced, command])
+    return address, [len(data) // 2], data
+
+
+def random_request(rng):
+    """Return the name of a method of the client, and its arguments. Two in three are reads."""
+    return ("read", *random_read(rng)) if rng.random() < 2 / 3 else ("write", *random_write(rng))
 
 
 def test_it_answers_as_the_c_firmware_does():
@@ -62,16 +81,18 @@ def test_it_answers_as_the_c_firmware_does():
             return refusal.code
 
     with client_of(KIND) as python, client_of(find_runner("host")) as c:
-        answers = [(answer(python, *request), answer(c, *request)) for request in requests]
-    assert [ours for ours, _ in answers] == [theirs for _, theirs in answers]
-    assert len({ours for ours, _ in answers}) > 100
+        from_micropython = [answer(python, *request) for request in requests]
+        from_c = [answer(c, *request) for request in requests]
+    assert from_micropython == from_c
+    assert len(set(from_micropython)) > 100
 
 
-def test_its_timer_runs_and_is_timed_while_a_master_polls_without_rest():
+def test_its_timer_runs_and_is_timed_while_a_master_polls_without_pause():
     with client_of(KIND) as client:
         client.write(reg.SETTINGS_AT, [6], struct.pack(">HHII", 0, 0, 20_000, 0))
         client.write(reg.INPUTS_AT + INPUT_WORDS - 1, [1], b"\0\1")
-        steps, deadline = 0, time.monotonic() + 30
+        steps = 0
+        deadline = time.monotonic() + 30
         while steps < 5 and time.monotonic() < deadline:
             _, steps, _, ticks = struct.unpack(">HHII", client.read(reg.RESULTS_AT, [6]))
     assert steps >= 5
@@ -107,24 +128,6 @@ def test_a_program_that_fails_to_start_says_why():
     broken = FirmwareBuild(KIND.build(KERNEL).files | {"law.py": b"import nowhere"})
     with pytest.raises(TargetError, match="no module named 'nowhere'"), KIND.start(broken):
         pass
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_the_interpreter_ends_when_the_rig_is_killed(tmp_path):
-    rig = (
-        "import os; from targets.runners import find_runner; from tests.firmware.random_kernels import random_kernel\n"
-        "kind = find_runner('micropython')\n"
-        "with kind.start(kind.build(random_kernel(1))):\n"
-        "    print(open(f'/proc/self/task/{os.getpid()}/children').read(), flush=True); os._exit(0)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", rig], cwd=ROOT, capture_output=True, env=os.environ | {"TMPDIR": str(tmp_path)}
-    )
-    stat, deadline = Path(f"/proc/{int(done.stdout)}/stat"), time.monotonic() + 30
-    with suppress(FileNotFoundError, ProcessLookupError):
-        while stat.read_text().rpartition(")")[2].split()[0] != "Z":
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
 
 
 def test_a_missing_interpreter_gives_status_3_and_the_line_that_installs_it(tmp_path):

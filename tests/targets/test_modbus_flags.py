@@ -13,30 +13,33 @@ from targets.errors import SetupError
 from targets.links.modbus.client import Client, LinkSettings, connect
 from targets.links.modbus.link import ModbusLink
 from targets.links.modbus.registers import Register, check_layout, from_words, to_words
-from tests.targets.bench_device import Device, on_pty
+from tests.targets.bench_device import ILLEGAL_ADDRESS, Device, on_pty
 from tests.targets.modbus_support import LONG_TIMEOUT_S, pymodbus_device, pymodbus_master, served
 
 SETTINGS = LinkSettings(timeout_s=LONG_TIMEOUT_S)
-ILLEGAL_ADDRESS = 2
 
 # Eleven bits cross a byte boundary, and read differently from either end.
 PATTERN = [True, False, True, True, False, False, False, True, True, True, False]
 
 
 def flag(name, address, table="holding", **options):
+    """Return the register of a flag."""
     return Register(name, address, "bool", table=table, **options)
 
 
 def pattern_flags(table, first_address):
+    """Return adjacent flags, one for each bit of the pattern."""
     return tuple(flag(f"{table}{n}", first_address + n, table) for n in range(len(PATTERN)))
 
 
 def names(registers):
+    """Return the names of these registers."""
     return [register.name for register in registers]
 
 
 @contextmanager
 def linked(url, registers):
+    """Yield a link to these registers of a device."""
     with connect(url, SETTINGS) as client:
         yield ModbusLink(client, registers)
 

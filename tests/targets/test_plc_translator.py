@@ -39,76 +39,79 @@ END_CONFIGURATION
 
 
 def changed(old, new):
+    """Return the text with one place changed."""
     assert TEXT.count(old) == 1
     return TEXT.replace(old, new)
 
 
-def saying(statements):
+def with_statements(statements):
+    """Return the text with these statements as the program's body."""
     return changed("a := a;", statements)
 
 
-def declaring(declarations):
+def with_declarations(declarations):
+    """Return the text with these declarations added to the program."""
     return changed("    a := a;", f"{declarations}\na := a;")
 
 
 WRONG = {
-    "shift of a signed value": (saying("a := SHR(a, 1);"), "SHR is no function"),
-    "implicit widening": (saying("big := a;"), "LINT is needed here, not DINT"),
-    "implicit narrowing": (saying("a := big;"), "DINT is needed here, not LINT"),
-    "mixed widths": (saying("big := big * a;"), "LINT is needed here, not DINT"),
-    "mixed signs": (saying("flag := a < u;"), "DINT is needed here, not UDINT"),
-    "mixed limits": (saying("big := LIMIT(a, big, b);"), "DINT is needed here, not LINT"),
-    "wrong conversion": (saying("big := DINT_TO_LINT(big);"), "DINT is needed here, not LINT"),
-    "wrong literal type": (saying("a := LINT#5;"), "DINT is needed here, not LINT"),
-    "literal too large": (saying("a := 2147483648;"), "2147483648 is no DINT"),
-    "typed literal too large": (saying("a := DINT#2147483648;"), "2147483648 is no DINT"),
-    "negative unsigned": (saying("u := -1;"), "-1 is no UDINT"),
-    "signed zero as unsigned": (saying("u := -0;"), "0 takes none"),
-    "negated bracket": (saying("u := -(-1);"), "takes its sign directly"),
-    "negated unsigned": (saying("u := -u;"), "a UDINT has no sign"),
-    "integer as a condition": (saying("IF a THEN b := 1; END_IF;"), "BOOL is needed"),
-    "logic on integers": (saying("a := a AND b;"), "BOOL is needed"),
-    "arithmetic on truth": (saying("flag := flag + flag;"), "not BOOL"),
-    "integer as a selector": (saying("a := SEL(a, a, b);"), "BOOL is needed"),
-    "line comment": (saying("a := 1; // one"), "unexpected /"),
-    "nested comment": (saying("a := 1; (* one (* two *) *)"), "unexpected"),
-    "END_IF with no semicolon": (saying("IF flag THEN a := 1; END_IF a := 2;"), "unexpected a"),
-    "empty branch": (saying("IF flag THEN END_IF;"), "unexpected END_IF"),
-    "double negation": (saying("a := - -a;"), "unexpected -"),
-    "C's equality": (saying("flag := a == b;"), "unexpected ="),
-    "undeclared": (saying("a := nothing;"), "nothing is not declared"),
-    "constant written": (saying("three := 4;"), "three cannot be written"),
-    "table written": (saying("k[0] := 4;"), "k cannot be written"),
-    "counter written": (saying("FOR i := 0 TO 3 DO i := 1; END_FOR;"), "i cannot be written"),
-    "index past the end": (saying("a := v[4];"), "v has no element 4"),
-    "index below zero": (saying("a := v[-1];"), "v has no element -1"),
-    "scalar indexed": (saying("a := b[0];"), "b is no array"),
-    "array as a scalar": (saying("a := v;"), "v cannot be used whole"),
-    "output written": (saying("sum1.y := 1;"), "y is no VAR_INPUT"),
-    "unknown input": (saying("sum1(z := 1);"), "z is no VAR_INPUT"),
-    "input given twice": (saying("sum1(x := 1, x := 2);"), "given twice"),
-    "input of the wrong type": (saying("sum1(x := big);"), "DINT is needed here, not LINT"),
-    "type called": (saying("total(x := 1);"), "total is not declared"),
-    "too many arguments": (saying("a := twice(a, u, b);"), "takes 2 arguments, not 3"),
-    "expression as in-out": (saying("a := twice(a, u + 1);"), "a variable is needed"),
-    "named bound": (declaring("VAR w : ARRAY[0..three] OF DINT; END_VAR"), "unexpected three"),
-    "located with plain": (declaring("VAR c AT %MD5 : DINT; e : DINT; END_VAR"), "a block each"),
-    "located at the wrong width": (declaring("VAR c AT %MD5 : LINT; END_VAR"), "DINT or UDINT"),
-    "an address used twice": (declaring("VAR c AT %MD0 : DINT; END_VAR"), "%MD0 is declared twice"),
-    "names ignore case": (declaring("VAR BIG : DINT; END_VAR"), "BIG is declared twice"),
-    "dt": (declaring("VAR dt : DINT; END_VAR"), "dt is reserved"),
-    "step": (declaring("VAR step : DINT; END_VAR"), "step is reserved"),
-    "limit": (declaring("VAR limit : DINT; END_VAR"), "limit is reserved"),
-    "a standard block's name": (declaring("VAR ton : DINT; END_VAR"), "ton is reserved"),
-    "a conversion's name": (declaring("VAR int_to_real : DINT; END_VAR"), "int_to_real is reserved"),
-    "a keyword": (declaring("VAR then : DINT; END_VAR"), "unexpected then"),
-    "a unit's name": (declaring("VAR total : DINT; END_VAR"), "total is declared twice"),
-    "double underscore": (declaring("VAR a__b : DINT; END_VAR"), "underscore"),
-    "final underscore": (declaring("VAR a_ : DINT; END_VAR"), "underscore"),
-    "empty block": (declaring("VAR END_VAR"), "unexpected END_VAR"),
-    "unknown type": (declaring("VAR c : LONG; END_VAR"), "LONG is not one of the types"),
-    "initial value too large": (declaring("VAR c : DINT := 2147483648; END_VAR"), "is no DINT"),
-    "too many initial values": (declaring("VAR c : ARRAY[0..1] OF DINT := [1, 2, 3]; END_VAR"), "shape"),
+    "shift of a signed value": (with_statements("a := SHR(a, 1);"), "SHR is no function"),
+    "implicit widening": (with_statements("big := a;"), "LINT is needed here, not DINT"),
+    "implicit narrowing": (with_statements("a := big;"), "DINT is needed here, not LINT"),
+    "mixed widths": (with_statements("big := big * a;"), "LINT is needed here, not DINT"),
+    "mixed signs": (with_statements("flag := a < u;"), "DINT is needed here, not UDINT"),
+    "mixed limits": (with_statements("big := LIMIT(a, big, b);"), "DINT is needed here, not LINT"),
+    "wrong conversion": (with_statements("big := DINT_TO_LINT(big);"), "DINT is needed here, not LINT"),
+    "wrong literal type": (with_statements("a := LINT#5;"), "DINT is needed here, not LINT"),
+    "literal too large": (with_statements("a := 2147483648;"), "2147483648 is no DINT"),
+    "typed literal too large": (with_statements("a := DINT#2147483648;"), "2147483648 is no DINT"),
+    "negative unsigned": (with_statements("u := -1;"), "-1 is no UDINT"),
+    "signed zero as unsigned": (with_statements("u := -0;"), "0 takes none"),
+    "negated bracket": (with_statements("u := -(-1);"), "takes its sign directly"),
+    "negated unsigned": (with_statements("u := -u;"), "a UDINT has no sign"),
+    "integer as a condition": (with_statements("IF a THEN b := 1; END_IF;"), "BOOL is needed"),
+    "logic on integers": (with_statements("a := a AND b;"), "BOOL is needed"),
+    "arithmetic on truth": (with_statements("flag := flag + flag;"), "not BOOL"),
+    "integer as a selector": (with_statements("a := SEL(a, a, b);"), "BOOL is needed"),
+    "line comment": (with_statements("a := 1; // one"), "unexpected /"),
+    "nested comment": (with_statements("a := 1; (* one (* two *) *)"), "unexpected"),
+    "END_IF with no semicolon": (with_statements("IF flag THEN a := 1; END_IF a := 2;"), "unexpected a"),
+    "empty branch": (with_statements("IF flag THEN END_IF;"), "unexpected END_IF"),
+    "double negation": (with_statements("a := - -a;"), "unexpected -"),
+    "C's equality": (with_statements("flag := a == b;"), "unexpected ="),
+    "undeclared": (with_statements("a := nothing;"), "nothing is not declared"),
+    "constant written": (with_statements("three := 4;"), "three cannot be written"),
+    "table written": (with_statements("k[0] := 4;"), "k cannot be written"),
+    "counter written": (with_statements("FOR i := 0 TO 3 DO i := 1; END_FOR;"), "i cannot be written"),
+    "index past the end": (with_statements("a := v[4];"), "v has no element 4"),
+    "index below zero": (with_statements("a := v[-1];"), "v has no element -1"),
+    "scalar indexed": (with_statements("a := b[0];"), "b is no array"),
+    "array as a scalar": (with_statements("a := v;"), "v cannot be used whole"),
+    "output written": (with_statements("sum1.y := 1;"), "y is no VAR_INPUT"),
+    "unknown input": (with_statements("sum1(z := 1);"), "z is no VAR_INPUT"),
+    "input given twice": (with_statements("sum1(x := 1, x := 2);"), "given twice"),
+    "input of the wrong type": (with_statements("sum1(x := big);"), "DINT is needed here, not LINT"),
+    "type called": (with_statements("total(x := 1);"), "total is not declared"),
+    "too many arguments": (with_statements("a := twice(a, u, b);"), "takes 2 arguments, not 3"),
+    "expression as in-out": (with_statements("a := twice(a, u + 1);"), "a variable is needed"),
+    "named bound": (with_declarations("VAR w : ARRAY[0..three] OF DINT; END_VAR"), "unexpected three"),
+    "located with plain": (with_declarations("VAR c AT %MD5 : DINT; e : DINT; END_VAR"), "a block each"),
+    "located at the wrong width": (with_declarations("VAR c AT %MD5 : LINT; END_VAR"), "DINT or UDINT"),
+    "an address used twice": (with_declarations("VAR c AT %MD0 : DINT; END_VAR"), "%MD0 is declared twice"),
+    "names ignore case": (with_declarations("VAR BIG : DINT; END_VAR"), "BIG is declared twice"),
+    "dt": (with_declarations("VAR dt : DINT; END_VAR"), "dt is reserved"),
+    "step": (with_declarations("VAR step : DINT; END_VAR"), "step is reserved"),
+    "limit": (with_declarations("VAR limit : DINT; END_VAR"), "limit is reserved"),
+    "a standard block's name": (with_declarations("VAR ton : DINT; END_VAR"), "ton is reserved"),
+    "a conversion's name": (with_declarations("VAR int_to_real : DINT; END_VAR"), "int_to_real is reserved"),
+    "a keyword": (with_declarations("VAR then : DINT; END_VAR"), "unexpected then"),
+    "a unit's name": (with_declarations("VAR total : DINT; END_VAR"), "total is declared twice"),
+    "double underscore": (with_declarations("VAR a__b : DINT; END_VAR"), "underscore"),
+    "final underscore": (with_declarations("VAR a_ : DINT; END_VAR"), "underscore"),
+    "empty block": (with_declarations("VAR END_VAR"), "unexpected END_VAR"),
+    "unknown type": (with_declarations("VAR c : LONG; END_VAR"), "LONG is not one of the types"),
+    "initial value too large": (with_declarations("VAR c : DINT := 2147483648; END_VAR"), "is no DINT"),
+    "too many initial values": (with_declarations("VAR c : ARRAY[0..1] OF DINT := [1, 2, 3]; END_VAR"), "shape"),
     "recursion": (changed("2 * x", "twice(x, calls)"), "twice is no function"),
     "used before its declaration": (changed("hidden : DINT := 100", "hidden : DINT; m : main"), "main is not one of"),
     "block run as a program": (changed("task0 : main", "task0 : total"), "total is no program"),
@@ -154,19 +157,19 @@ def test_matiec_does_reject_it(text):
 
 def test_a_loop_that_some_versions_of_matiec_would_skip_is_rejected():
     with pytest.raises(Rejected, match="rising bounds"):
-        translate(saying("FOR i := 0 TO 0 DO a := 1; END_FOR;"))
+        translate(with_statements("FOR i := 0 TO 0 DO a := 1; END_FOR;"))
 
 
 def test_a_rejection_names_its_line():
     with pytest.raises(Rejected, match=r"^line 22: "):
-        translate(saying("(* two\nlines *) a := 1;\nbig := a;"))
+        translate(with_statements("(* two\nlines *) a := 1;\nbig := a;"))
 
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_accepted_text_means_what_the_standard_says(route):
     cases = (f"a := -7; b := 2; u := 0; {text} got{n} := a;" for n, (text, _) in enumerate(MEANINGS.values()))
     results = " ".join(f"got{n} AT %MD{10 + n} : DINT;" for n in range(len(MEANINGS)))
-    with bench(saying(f"VAR {results} END_VAR\n" + "\n".join(cases)), route) as plc:
+    with bench(with_statements(f"VAR {results} END_VAR\n" + "\n".join(cases)), route) as plc:
         plc.scan()
     assert dict(zip(MEANINGS, plc.memory[10:].tolist(), strict=False)) == {
         name: value for name, (_, value) in MEANINGS.items()
@@ -177,9 +180,9 @@ def test_accepted_text_means_what_the_standard_says(route):
     ("a", "b", "cause"), [(4, 1, "an index is out of range"), (-1, 1, "an index is out"), (3, 0, "division by zero")]
 )
 def test_undefined_behaviour_stops_the_program_and_names_the_line(a, b, cause):
-    with bench(saying("i := v[a] / b;"), "translator") as plc:
-        plc.memory[:2] = 3, 1
+    with bench(with_statements("i := v[a] / b;"), "translator") as plc:
+        plc.memory[:2] = [3, 1]
         plc.scan()
-        plc.memory[:2] = a, b
+        plc.memory[:2] = [a, b]
         with pytest.raises(EOFError, match=f"line 20: {cause}"):
             plc.scan()

@@ -8,8 +8,9 @@ import struct
 import subprocess
 import sys
 import time
-from pathlib import Path
+from typing import NamedTuple
 
+import psutil
 import pytest
 from pymodbus.client import ModbusTcpClient
 
@@ -22,25 +23,44 @@ from targets.launch import Options, launch
 from targets.links.modbus.client import LinkSettings, connect
 from targets.runners import FirmwareBuild, find_runner
 from targets.runners.softplc.soft_plc import soft_plc
-from targets.system.process import child, folder_of
+from targets.system.process import run_executable
 from tests.support import need, read_result, run_hil
 from tests.targets.plc_bench import ROUTES, bench, compiler
 
-COMMAND, PERIOD_US, WATCHDOG_MS, HOLD, X, REQUEST, DONE_STEPS, SATURATIONS, TICKS, HELD, TOTAL = (
-    register // 2 for register in (16, 18, 20, 256, 258, 260, 512, 514, 516, 518, 520)
-)
+# The n of each %MDn: half of the address that docs/registers.md gives.
+COMMAND = 16 // 2
+PERIOD_US = 18 // 2
+WATCHDOG_MS = 20 // 2
+HOLD = 256 // 2
+X = 258 // 2
+REQUEST = 260 // 2
+DONE_STEPS = 512 // 2
+SATURATIONS = 514 // 2
+TICKS = 516 // 2
+FROZEN = 518 // 2
+TOTAL = 520 // 2
+
+
+class Results(NamedTuple):
+    """The adder's block of results."""
+
+    done: int
+    steps: int
+    frozen: int
+    total: int
 
 
 def adder():
-    """total = 100 + the sum of every x so far, in whole numbers."""
+    """Return a kernel whose total is 100 plus the sum of every x so far, in whole numbers."""
     whole = 2.0**28
-    k = KernelBuilder("adder")
-    hold, x = k.input("hold", whole), k.input("x", whole)
-    total = k.state("total", 100, whole)
-    k.assign(total, total + x)
-    k.output("held", hold, whole)
-    k.output("total", total, whole)
-    return k.build()
+    builder = KernelBuilder("adder")
+    hold = builder.input("hold", whole)
+    x = builder.input("x", whole)
+    total = builder.state("total", 100, whole)
+    builder.assign(total, total + x)
+    builder.output("held", hold, whole)
+    builder.output("total", total, whole)
+    return builder.build()
 
 
 TEXT = plc_sources(adder())["plc.st"]
@@ -48,6 +68,7 @@ TEXT = plc_sources(adder())["plc.st"]
 
 @pytest.fixture(params=ROUTES)
 def plc(request):
+    """The adder on a bench, after its first scan."""
     with bench(TEXT, request.param) as program:
         program.scan()
         yield program
@@ -55,6 +76,7 @@ def plc(request):
 
 @pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
+    """Each way from Structured Text to C, chosen as a user chooses it."""
     if not compiler(request.param):
         monkeypatch.delenv("HIL_IEC2C", raising=False)
     return request.param
@@ -62,20 +84,22 @@ def route(request, monkeypatch):
 
 @contextlib.contextmanager
 def served(text=TEXT):
-    with folder_of({"plc": soft_plc(text, None)}) as folder:
-        (folder / "plc").chmod(0o700)
-        with child("the soft PLC", [folder / "plc"]) as server:
-            yield server.process, int(server.first_line())
+    """Run a text on the soft PLC, and yield its process and its port."""
+    with run_executable("the soft PLC", "plc", soft_plc(text, None)) as server:
+        yield server.process, int(server.first_line())
 
 
 def ask(plc, count, x):
-    plc.memory[[X, REQUEST]] = x, count << 16
+    """Write x and a count, and scan once."""
+    plc.memory[X] = x
+    plc.memory[REQUEST] = count << 16
     plc.scan()
 
 
-def seen(plc):
-    """(done, steps, held, total)."""
-    return (*divmod(int(plc.memory[DONE_STEPS]), 1 << 16), *plc.memory[[HELD, TOTAL]].tolist())
+def results(plc):
+    """Return the `Results` in the PLC's memory."""
+    done, steps = divmod(int(plc.memory[DONE_STEPS]), 1 << 16)
+    return Results(done, steps, int(plc.memory[FROZEN]), int(plc.memory[TOTAL]))
 
 
 def test_the_program_says_what_it_is_whatever_a_client_writes_there(plc):
@@ -90,42 +114,43 @@ def test_the_program_says_what_it_is_whatever_a_client_writes_there(plc):
 def test_only_a_new_count_takes_a_step(plc):
     plc.memory[X] = 9
     plc.scan(3)
-    assert seen(plc) == (0, 0, 0, 0)
+    assert results(plc) == Results(done=0, steps=0, frozen=0, total=0)
     ask(plc, 7, -5)
     ask(plc, 7, 1000)
-    assert seen(plc) == (7, 1, 0, 95)
+    assert results(plc) == Results(done=7, steps=1, frozen=0, total=95)
     ask(plc, 1, -200)
-    assert seen(plc) == (1, 2, 0, -105)
+    assert results(plc) == Results(done=1, steps=2, frozen=0, total=-105)
 
 
 def test_a_word_saturates_at_both_ends(plc):
     for count, (hold, expected) in enumerate([(-(2**31), -(2**29)), (2**31 - 1, 2**29 - 1)], 1):
         plc.memory[HOLD] = hold
         ask(plc, count, 0)
-        assert plc.memory[[HELD, SATURATIONS]].tolist() == [expected, count]
+        assert plc.memory[[FROZEN, SATURATIONS]].tolist() == [expected, count]
 
 
 def test_a_reset_restores_the_state_clears_the_results_and_then_itself(plc):
     ask(plc, 1, 2**30)
     assert plc.memory[SATURATIONS] == 2
-    plc.memory[[COMMAND, WATCHDOG_MS]] = 1 << 16, 2
+    plc.memory[COMMAND] = 1 << 16
+    plc.memory[WATCHDOG_MS] = 2
     plc.scan(10)
-    assert seen(plc) == (0, 0, 0, 0)
+    assert results(plc) == Results(done=0, steps=0, frozen=0, total=0)
     assert plc.memory[[COMMAND, REQUEST, SATURATIONS, WATCHDOG_MS]].tolist() == [0, 0, 0, 2]
     ask(plc, 1, 1)
-    assert seen(plc) == (1, 1, 0, 101)
+    assert results(plc) == Results(done=1, steps=1, frozen=0, total=101)
 
 
 def test_the_watchdog_takes_one_step_with_hold_set_and_new_inputs_end_it(plc):
     plc.memory[WATCHDOG_MS] = 20
     ask(plc, 1, 1)
     plc.scan(20)
-    assert seen(plc) == (1, 1, 0, 101)
+    assert results(plc) == Results(done=1, steps=1, frozen=0, total=101)
     plc.scan()
-    assert seen(plc) == (1, 2, 1, 102)
+    assert results(plc) == Results(done=1, steps=2, frozen=1, total=102)
     plc.scan(50)
     ask(plc, 2, 10)
-    assert seen(plc) == (2, 3, 0, 112)
+    assert results(plc) == Results(done=2, steps=3, frozen=0, total=112)
 
 
 def test_the_timer_steps_on_the_latched_inputs_without_drift(plc):
@@ -133,34 +158,35 @@ def test_the_timer_steps_on_the_latched_inputs_without_drift(plc):
     plc.scan(10)
     ask(plc, 1, 1)
     ask(plc, 2, 2)
-    assert seen(plc) == (2, 1, 0, 101)
+    assert results(plc) == Results(done=2, steps=1, frozen=0, total=101)
     plc.memory[X] = 1000
     plc.scan(99)
     # At 3.75 ms and every 2.5 ms after it, up to 100 ms.
-    assert seen(plc) == (2, 1 + 39, 0, 101 + 2 * 39)
+    assert results(plc) == Results(done=2, steps=1 + 39, frozen=0, total=101 + 2 * 39)
 
 
 def test_under_the_timer_the_watchdog_only_sets_hold(plc):
-    plc.memory[[PERIOD_US, WATCHDOG_MS]] = 10_000, 5
+    plc.memory[PERIOD_US] = 10_000
+    plc.memory[WATCHDOG_MS] = 5
     ask(plc, 1, 1)
     plc.scan(14)
-    assert seen(plc) == (1, 1, 0, 101)
+    assert results(plc) == Results(done=1, steps=1, frozen=0, total=101)
     plc.scan()
-    assert seen(plc) == (1, 2, 1, 102)
+    assert results(plc) == Results(done=1, steps=2, frozen=1, total=102)
 
 
 def test_the_step_counter_wraps_without_touching_done():
     with bench(TEXT.replace("steps := 0;", "steps := 65535;"), "translator") as plc:
         plc.scan()
         ask(plc, 3, 1)
-        assert seen(plc) == (3, 0, 0, 101)
+        assert results(plc) == Results(done=3, steps=0, frozen=0, total=101)
 
 
 def test_the_rig_drives_it_and_the_report_names_the_route(route):
-    with launch("plc", adder(), Options(LinkSettings(timeout_s=10))) as (target, provenance):
-        assert [target.exchange(0.0, [0, x]).outputs[1] for x in (1, -70_000, 5)] == [101, -69_899, -69_894]
-        target.reset()
-        assert target.exchange(0.0, [0, 1]).outputs[1] == 101
+    with launch("plc", adder(), Options(LinkSettings(timeout_s=10))) as (device, provenance):
+        assert [device.exchange(0.0, [0, x]).outputs[1] for x in (1, -70_000, 5)] == [101, -69_899, -69_894]
+        device.reset()
+        assert device.exchange(0.0, [0, 1]).outputs[1] == 101
     assert [name for name in ROUTES if name in provenance.description] == [route]
 
 
@@ -237,13 +263,12 @@ def test_it_ends_with_its_standard_input():
             socket.create_connection(("127.0.0.1", port))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_it_listens_on_loopback_only_and_sleeps_between_scans():
     with served() as (process, port):
-        sockets = (line.split() for line in Path(f"/proc/{process.pid}/net/tcp").read_text().splitlines()[1:])
-        listening = [local for _, local, _, state, *_ in sockets if state == "0A" and local.endswith(f":{port:04X}")]
-        assert listening == [f"0100007F:{port:04X}"]
-        while ") S " not in Path(f"/proc/{process.pid}/stat").read_text():
+        soft_plc_process = psutil.Process(process.pid)
+        addresses = [connection.laddr for connection in soft_plc_process.net_connections()]
+        assert addresses == [("127.0.0.1", port)]
+        while soft_plc_process.status() != psutil.STATUS_SLEEPING:
             time.sleep(0.01)
 
 

@@ -11,12 +11,11 @@ from targets.devices.third_party import DeviceMap, Handshake, Reset, Roles, Thir
 from targets.errors import Overwritten, Refused, SetupError, TargetError
 from targets.launch import Options, launch
 from targets.links.modbus.registers import Register
-from tests.targets.bench_device import VENDOR, Device, VendorPI, on_socket
+from tests.targets.bench_device import ILLEGAL_ADDRESS, VENDOR, Device, VendorPI, on_socket
 from tests.targets.modbus_support import served
 
 HANDSHAKE = Handshake("request", "done")
 REMEDY = r"signals\.pump\.source"
-ILLEGAL_ADDRESS = 2
 either_clock = pytest.mark.parametrize("handshake", [HANDSHAKE, None], ids=["lockstep", "free"])
 
 
@@ -68,6 +67,7 @@ def run_pump(program, values, handshake):
 
 
 def noisy_values(count=3000):
+    """Return the same random values each time."""
     generator = random.Random(1)
     return [generator.uniform(-50, 50) for _ in range(count)]
 

@@ -17,6 +17,7 @@ from targets.links.modbus.codes import ExceptionCode, Function
 from targets.links.modbus.framing import Expected, Framing, RtuFraming, TcpFraming
 from targets.links.modbus.registers import BIT_TABLES, Table, from_words, to_words
 from targets.links.modbus.wire import SerialAddress, open_wire, parse_url
+from targets.system.terminal import is_pseudo_terminal
 
 # The most that one request carries. Both are within the standard's limit for every function.
 _MAX_REGISTERS = 120
@@ -271,6 +272,6 @@ def _leading_widths(widths: Sequence[int], limit: int) -> Sequence[int]:
 
 def _frame_gap_s(address: SerialAddress) -> float:
     """Return the silence that must separate frames. A pseudo-terminal needs none."""
-    if address.port.startswith(("/dev/pts/", "/dev/ttys")):
+    if is_pseudo_terminal(address.port):
         return 0.0
     return max(_FRAME_GAP_BITS / address.baud, _MIN_FRAME_GAP_S)

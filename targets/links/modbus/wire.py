@@ -6,6 +6,7 @@ import os
 import select
 import socket
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, urlsplit
 
@@ -14,81 +15,127 @@ import serial
 from targets.device import Wire
 from targets.errors import SetupError, TargetError
 
-_SERIAL_OPTIONS = {"baud": "115200", "parity": "N", "stop": "1"}
+_SERIAL_DEFAULTS = {"baud": "115200", "parity": "N", "stop": "1"}
+
+# From the slowest standard rate to that of the fastest USB adapters.
+_MIN_BAUD = 50
+_MAX_BAUD = 12_000_000
+
+# The port that is registered for Modbus TCP.
+_DEFAULT_TCP_PORT = 502
+
+# A device that refuses the connection while it starts is tried again this often.
+_CONNECT_RETRY_S = 0.05
+
+# Far more than the longest Modbus frame, so that one read takes all that has come.
+_READ_BYTES = 4096
 
 
 @dataclass(frozen=True)
 class SerialAddress:
+    """A serial port and its line settings."""
+
     port: str
     baud: int
     parity: str
+    """N, E or O."""
     stop_bits: int
 
 
 @dataclass(frozen=True)
 class TcpAddress:
+    """A host and a TCP port."""
+
     host: str
     port: int
 
 
 def is_url(text: str) -> bool:
+    """Return whether a target's name is meant as a Modbus URL. `parse_url` checks its form."""
     return text.startswith(("rtu:", "tcp:"))
 
 
 def parse_url(url: str) -> SerialAddress | TcpAddress:
-    """`rtu:PORT?baud=115200&parity=N&stop=1` or `tcp://HOST:PORT`. With no host, it is loopback."""
-    if url.startswith("rtu:"):
-        port, _, query = url.removeprefix("rtu:").partition("?")
-        options = _SERIAL_OPTIONS | dict(parse_qsl(query, keep_blank_values=True))
-        baud, parity, stop = options["baud"], options["parity"].upper(), options["stop"]
-        known = len(options) == len(_SERIAL_OPTIONS) and parity in ("N", "E", "O") and stop in ("1", "2")
-        if port and known and baud.isdecimal() and 50 <= int(baud) <= 12_000_000:
-            return SerialAddress(port, int(baud), parity, int(stop))
-        raise SetupError(f"{url!r}: write rtu:PORT?baud=115200&parity=N&stop=1, with parity N, E or O")
-    try:
-        parts = urlsplit(url)
-        if parts.scheme == "tcp" and parts.netloc and parts.path in ("", "/") and not parts.query:
-            return TcpAddress(parts.hostname or "127.0.0.1", 502 if parts.port is None else parts.port)
-    except ValueError:
-        pass
-    raise SetupError(f"{url!r}: write tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
+    """Parse `rtu:PORT?baud=115200&parity=N&stop=1` or `tcp://HOST:PORT`, or raise `SetupError`.
+
+    With no host, the address is loopback.
+    """
+    return _parse_serial_url(url) if url.startswith("rtu:") else _parse_tcp_url(url)
 
 
 def open_wire(address: SerialAddress | TcpAddress, timeout_s: float, boot_s: float = 0.0) -> Wire:
-    """A device that refuses the connection may still be starting, and is given `boot_s`."""
+    """Open a serial port or a connection, or raise `TargetError`.
+
+    Args:
+        address: What `parse_url` returned.
+        timeout_s: The longest wait to connect, and later to send.
+        boot_s: How long a device may refuse the connection, because it is still starting.
+    """
     if isinstance(address, SerialAddress):
         return SerialWire(address, timeout_s)
     deadline = time.monotonic() + boot_s
     while True:
         try:
-            return SocketWire(socket.create_connection((address.host, address.port), timeout_s))
+            return SocketWire(socket.create_connection((address.host, address.port), timeout_s), timeout_s)
         except (OSError, UnicodeError) as error:
             if not isinstance(error, ConnectionRefusedError) or time.monotonic() > deadline:
                 raise TargetError(f"cannot connect to {address.host} port {address.port}: {error}") from error
-        time.sleep(0.05)
+        time.sleep(_CONNECT_RETRY_S)
+
+
+def _parse_serial_url(url: str) -> SerialAddress:
+    port, _, query = url.removeprefix("rtu:").partition("?")
+    options = _SERIAL_DEFAULTS | dict(parse_qsl(query, keep_blank_values=True))
+    baud = options["baud"]
+    parity = options["parity"].upper()
+    stop_bits = options["stop"]
+    is_valid = (
+        port
+        and options.keys() == _SERIAL_DEFAULTS.keys()
+        and baud.isdecimal()
+        and _MIN_BAUD <= int(baud) <= _MAX_BAUD
+        and parity in ("N", "E", "O")
+        and stop_bits in ("1", "2")
+    )
+    if not is_valid:
+        raise SetupError(f"{url!r}: write rtu:PORT?baud=115200&parity=N&stop=1, with parity N, E or O")
+    return SerialAddress(port, int(baud), parity, int(stop_bits))
+
+
+def _parse_tcp_url(url: str) -> TcpAddress:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme == "tcp" and parts.netloc and parts.path in ("", "/") and not parts.query:
+            return TcpAddress(parts.hostname or "127.0.0.1", _DEFAULT_TCP_PORT if parts.port is None else parts.port)
+    raise SetupError(f"{url!r}: write tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
 
 
 class _Stream:
     """Reads and writes a non-blocking descriptor directly, which wakes the moment that bytes come."""
 
     def __init__(self, descriptor: int, name: str, timeout_s: float) -> None:
-        self._descriptor, self._name, self._timeout_s = descriptor, name, timeout_s
+        self._descriptor = descriptor
+        self._name = name
+        self._timeout_s = timeout_s
 
     def send(self, frame: bytes) -> None:
         while frame:
             try:
-                frame = frame[os.write(self._descriptor, frame) :]
+                sent_bytes = os.write(self._descriptor, frame)
+                frame = frame[sent_bytes:]
             except BlockingIOError:
-                if not select.select([], [self._descriptor], [], self._timeout_s)[1]:
+                _, writable, _ = select.select([], [self._descriptor], [], self._timeout_s)
+                if not writable:
                     raise self._lost("it takes no more bytes") from None
             except OSError as error:
                 raise self._lost(error.strerror) from error
 
     def receive(self, timeout_s: float) -> bytes:
         try:
-            if not select.select([self._descriptor], [], [], max(timeout_s, 0))[0]:
+            readable, _, _ = select.select([self._descriptor], [], [], max(timeout_s, 0))
+            if not readable:
                 return b""
-            if received := os.read(self._descriptor, 4096):
+            if received := os.read(self._descriptor, _READ_BYTES):
                 return received
         except BlockingIOError:
             return b""
@@ -101,6 +148,8 @@ class _Stream:
 
 
 class SerialWire(_Stream):
+    """A `targets.device.Wire` over a serial port, which no other program may open meanwhile."""
+
     checks_integrity = False
 
     def __init__(self, address: SerialAddress, timeout_s: float) -> None:
@@ -113,18 +162,22 @@ class SerialWire(_Stream):
         super().__init__(self._port.fileno(), address.port, timeout_s)
 
     def close(self) -> None:
+        """Release the port."""
         self._port.close()
 
 
 class SocketWire(_Stream):
+    """A `targets.device.Wire` over a TCP connection."""
+
     checks_integrity = True
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, timeout_s: float) -> None:
         self._socket = connection
         host, port = connection.getpeername()[:2]
-        super().__init__(connection.fileno(), f"{host} port {port}", connection.gettimeout() or 1.0)
+        super().__init__(connection.fileno(), f"{host} port {port}", timeout_s)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setblocking(False)
 
     def close(self) -> None:
+        """End the connection."""
         self._socket.close()

@@ -18,13 +18,14 @@ _COUNTER = Path(__file__).with_name("counter.c")
 
 
 def runners() -> list[Runner]:
+    """Return a runner for each chip, under the name of the chip."""
     return [
         Runner(
-            chip.name,
-            f"The {chip.cpu.title()} image for a {chip.board}, on the embedded emulator; Modbus RTU",
-            partial(build_image, chip),
-            partial(_start, chip),
-            partial(_missing, chip),
+            name=chip.name,
+            summary=f"The {chip.cpu.title()} image for a {chip.board}, on the embedded emulator; Modbus RTU",
+            build=partial(build_image, chip),
+            start=partial(_start, chip),
+            missing=partial(_missing, chip),
             image=ELF,
         )
         for chip in chips().values()

@@ -4,23 +4,42 @@ from __future__ import annotations
 
 from targets.runners.emulator.board import Board, Peripheral
 
-_SR, _DR, _CNT = 0x400, 0x404, 0x24
-_RXNE, _TC_AND_TXE = 0x20, 0xC0
+# The 4 KB page in which each peripheral lies. The names are those of ST's reference manual, RM0383.
+_TIM2_PAGE = 0x40000000
+_USART2_PAGE = 0x40004000
+_GPIOA_PAGE = 0x40020000
+_RCC_PAGE = 0x40023000
+
+# Offsets in those pages: the timer's count, and the USART's status and data registers.
+_TIM2_CNT = 0x24
+_USART2_SR = 0x400
+_USART2_DR = 0x404
+
+# Status bits: a byte has come, the last byte has gone, and the transmitter can take another.
+_RXNE = 0x20
+_TC = 0x40
+_TXE = 0x80
 
 
 def peripherals(board: Board) -> list[Peripheral]:
-    def read_usart(_: object, offset: int, *__: object) -> int:
-        if offset == _SR:
-            return _TC_AND_TXE | _RXNE * board.has_byte()
-        return board.receive() if offset == _DR else 0
+    """Return the chip's peripherals, wired to the board."""
 
-    def write_usart(_: object, offset: int, __: int, value: int, *___: object) -> None:
-        if offset == _DR:
+    def read_usart(_engine: object, offset: int, _size: int, _data: object) -> int:
+        if offset == _USART2_SR:
+            # Sending takes no time.
+            return _TC | _TXE | (_RXNE if board.has_byte() else 0)
+        return board.receive() if offset == _USART2_DR else 0
+
+    def write_usart(_engine: object, offset: int, _size: int, value: int, _data: object) -> None:
+        if offset == _USART2_DR:
             board.send(value)
 
+    def read_timer(_engine: object, offset: int, _size: int, _data: object) -> int:
+        return board.ticks() if offset == _TIM2_CNT else 0
+
     return [
-        Peripheral(0x40000000, lambda _, offset, *__: board.ticks() if offset == _CNT else 0),
-        Peripheral(0x40004000, read_usart, write_usart),
-        Peripheral(0x40020000),
-        Peripheral(0x40023000),
+        Peripheral(_TIM2_PAGE, read_timer),
+        Peripheral(_USART2_PAGE, read_usart, write_usart),
+        Peripheral(_GPIOA_PAGE),
+        Peripheral(_RCC_PAGE),
     ]

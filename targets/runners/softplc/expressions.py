@@ -8,20 +8,26 @@ from dataclasses import dataclass
 
 from lark import Token
 
-from targets.runners.softplc.scope import BOOL, RANGES, Unit, Variable, parts
+from targets.runners.softplc.scope import BOOL, RANGES, Section, Unit, UnitKind, Variable, parts
 from targets.runners.softplc.syntax import Node, Rejected
 
+# The type of a number such as 5, until its use gives it one.
 _UNTYPED = "untyped number"
+
+# The operators that C spells differently.
 _C_OPERATORS = {"=": "==", "<>": "!=", "MOD": "%", "AND": "&", "OR": "|", "XOR": "^"}
 _CONVERSIONS = {f"{source}_TO_{result}": (source, result) for source in RANGES for result in RANGES if source != result}
-_STANDARD = {"ABS": 1, "MIN": 2, "MAX": 2, "LIMIT": 3, "SEL": 3}
-"""How many arguments each takes. `prelude.h` defines them."""
+
+# The standard functions that `prelude.h` defines, and how many arguments each takes.
+_STANDARD_FUNCTIONS = {"ABS": 1, "MIN": 2, "MAX": 2, "LIMIT": 3, "SEL": 3}
 
 
 def _quotient(left: int, right: int) -> int:
+    """Divide as a PLC does, rounding toward zero."""
     return abs(left) // abs(right) * (1 if (left < 0) == (right < 0) else -1)
 
 
+# Arithmetic on constants is done here, so that a result out of range is rejected.
 _FOLDS: dict[str, Callable[[int, int], int]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -33,42 +39,50 @@ _FOLDS: dict[str, Callable[[int, int], int]] = {
 
 @dataclass(frozen=True)
 class Value:
+    """A translated expression."""
+
     code: str
+    """In C."""
     type: str
     constant: int | None = None
+    """Its value, if that is known without running the program."""
 
 
 class Expressions:
-    """The expressions of one unit. Nothing converts by itself, except a number written with no type."""
+    """Translates the expressions of one unit. No type converts by itself, except that of an untyped number."""
 
     def __init__(self, unit: Unit, units: Mapping[str, Unit]) -> None:
-        self.unit, self.units = unit, units
+        self.unit = unit
+        self.units = units
         self.counters: list[str] = []
-        """Of the loops that the present statement lies in."""
+        """The counters of the loops that the present statement lies in."""
 
-    def typed(self, node: Node, kind: str) -> Value:
-        return _as(node, self._value(node), kind)
+    def typed(self, node: Node, type_name: str) -> Value:
+        """Translate an expression that must have this type."""
+        return _with_type(node, self._value(node), type_name)
 
-    def target(self, node: Node) -> Value:
-        """A place that may be written."""
+    def destination(self, node: Node) -> Value:
+        """Translate an expression that is written to."""
         if node.data == "member":
             instance, name = parts(node)
-            return self.port(instance, name, "VAR_INPUT")
+            return self.port(instance, name, Section.INPUT)
         if node.data not in ("variable", "element"):
             raise Rejected(node, "a variable is needed here")
         token = parts(node)[0]
         variable = self._find(token)
-        if variable.section in ("VAR CONSTANT", "VAR_INPUT") or variable.name in self.counters:
+        if variable.section in (Section.CONSTANT, Section.INPUT) or variable.name in self.counters:
             raise Rejected(token, f"{token} cannot be written: it is a constant, an input or a loop's counter")
         return self._value(node)
 
     def instance(self, token: Token) -> tuple[str, Unit]:
+        """Return a function block instance's C expression, and its function block."""
         variable = self._find(token)
         if variable.type not in self.units:
             raise Rejected(token, f"{token} is no function block instance")
         return self._storage(variable), self.units[variable.type]
 
-    def port(self, instance: Token, name: Token, *sections: str) -> Value:
+    def port(self, instance: Token, name: Token, *sections: Section) -> Value:
+        """Translate `instance.name`, which must be declared in one of these sections."""
         code, block = self.instance(instance)
         variable = block.variables.get(name.upper())
         if variable is None or variable.section not in sections:
@@ -76,6 +90,7 @@ class Expressions:
         return Value(f"{code}.v_{variable.name}", variable.type)
 
     def _value(self, node: Node) -> Value:
+        """Translate any expression, by the method that is named after its rule in the grammar."""
         translate: Callable[..., Value] = getattr(self, f"_{node.data}")
         return translate(node, *parts(node))
 
@@ -85,31 +100,34 @@ class Expressions:
         return self.unit.variables[token.upper()]
 
     def _storage(self, variable: Variable) -> str:
+        """Return the C expression for a variable."""
         if variable.address is not None:
             return f"(*({variable.type} *)&plc_memory[{variable.address}])"
-        if variable.section == "VAR_IN_OUT":
+        if variable.section is Section.IN_OUT:
             return f"(*v_{variable.name})"
-        is_local = self.unit.kind == "FUNCTION" or variable.section == "VAR CONSTANT"
+        is_local = self.unit.kind is UnitKind.FUNCTION or variable.section is Section.CONSTANT
         return f"v_{variable.name}" if is_local else f"self->v_{variable.name}"
 
-    def _alike(self, node: Node, *operands: Node) -> list[Value]:
-        """The operands, in the one integer type that they must share."""
+    def _same_type(self, node: Node, *operands: Node) -> list[Value]:
+        """Translate operands to the one integer type that they must share."""
         values = [self._value(operand) for operand in operands]
-        kind = next((value.type for value in values if value.type != _UNTYPED), _UNTYPED)
-        if kind not in RANGES:
-            raise Rejected(node, f"an integer of known type is needed here, not {kind}")
-        return [_as(node, value, kind) for value in values]
+        type_name = next((value.type for value in values if value.type != _UNTYPED), _UNTYPED)
+        if type_name not in RANGES:
+            raise Rejected(node, f"an integer of known type is needed here, not {type_name}")
+        return [_with_type(node, value, type_name) for value in values]
 
     def _variable(self, _: Node, token: Token) -> Value:
         variable = self._find(token)
         if variable.size is not None or variable.type in self.units:
             raise Rejected(token, f"{token} cannot be used whole")
-        if variable.section == "VAR CONSTANT" and variable.type in RANGES:
-            return _constant(token, sum(variable.initial), variable.type)
+        if variable.section is Section.CONSTANT and variable.type in RANGES:
+            number = variable.initial[0] if variable.initial else 0
+            return _constant(token, number, variable.type)
         return Value(self._storage(variable), variable.type)
 
     def _element(self, node: Node, token: Token, position: Node) -> Value:
-        variable, index = self._find(token), self.typed(position, "DINT")
+        variable = self._find(token)
+        index = self.typed(position, "DINT")
         if variable.size is None:
             raise Rejected(token, f"{token} is no array")
         if index.constant is not None and index.constant not in range(variable.size):
@@ -117,7 +135,7 @@ class Expressions:
         return Value(f"{self._storage(variable)}[within({index.code}, {variable.size}, {token.line})]", variable.type)
 
     def _member(self, _: Node, instance: Token, name: Token) -> Value:
-        return self.port(instance, name, "VAR_INPUT", "VAR_OUTPUT")
+        return self.port(instance, name, Section.INPUT, Section.OUTPUT)
 
     def _group(self, _: Node, inner: Node) -> Value:
         return self._value(inner)
@@ -127,7 +145,10 @@ class Expressions:
 
     def _number(self, _: Node, token: Token) -> Value:
         *prefixes, digits = token.upper().split("#")
-        return _constant(token, int(digits, 16 if len(prefixes) == 2 else 10), prefixes[0] if prefixes else _UNTYPED)
+        # The grammar allows 255, DINT#255 and DINT#16#FF.
+        type_name = prefixes[0] if prefixes else _UNTYPED
+        base = 16 if len(prefixes) == 2 else 10
+        return _constant(token, int(digits, base), type_name)
 
     def _negation(self, node: Node, operand: Node) -> Value:
         value = self._value(operand)
@@ -142,64 +163,73 @@ class Expressions:
     def _complement(self, _: Node, operand: Node) -> Value:
         return Value(f"(!{self.typed(operand, BOOL).code})", BOOL)
 
-    def _logic(self, _: Node, left: Node, sign: Token, right: Node) -> Value:
-        return Value(
-            f"({self.typed(left, BOOL).code} {_C_OPERATORS[sign.upper()]} {self.typed(right, BOOL).code})", BOOL
-        )
+    def _logic(self, _: Node, left_node: Node, symbol: Token, right_node: Node) -> Value:
+        left = self.typed(left_node, BOOL)
+        right = self.typed(right_node, BOOL)
+        return Value(f"({left.code} {_C_OPERATORS[symbol.upper()]} {right.code})", BOOL)
 
-    def _comparison(self, node: Node, left: Node, sign: Token, right: Node) -> Value:
-        a, b = self._alike(node, left, right)
-        return Value(f"({a.code} {_C_OPERATORS.get(sign, sign)} {b.code})", BOOL)
+    def _comparison(self, node: Node, left_node: Node, symbol: Token, right_node: Node) -> Value:
+        left, right = self._same_type(node, left_node, right_node)
+        return Value(f"({left.code} {_C_OPERATORS.get(symbol, symbol)} {right.code})", BOOL)
 
-    def _arithmetic(self, node: Node, left: Node, token: Token, right: Node) -> Value:
-        (a, b), sign = self._alike(node, left, right), token.upper()
-        divides = sign in ("/", "MOD")
-        if divides and b.constant == 0:
+    def _arithmetic(self, node: Node, left_node: Node, token: Token, right_node: Node) -> Value:
+        left, right = self._same_type(node, left_node, right_node)
+        symbol = token.upper()
+        divides = symbol in ("/", "MOD")
+        if divides and right.constant == 0:
             raise Rejected(token, "division by zero")
-        if a.constant is not None and b.constant is not None:
-            return _constant(token, _FOLDS[sign](a.constant, b.constant), a.type)
-        second = f"divisor({b.code}, {token.line})" if divides else b.code
-        return Value(f"(({a.type})({a.code} {_C_OPERATORS.get(sign, sign)} {second}))", a.type)
+        if left.constant is not None and right.constant is not None:
+            return _constant(token, _FOLDS[symbol](left.constant, right.constant), left.type)
+        right_code = f"divisor({right.code}, {token.line})" if divides else right.code
+        return Value(f"(({left.type})({left.code} {_C_OPERATORS.get(symbol, symbol)} {right_code}))", left.type)
 
     def _call(self, node: Node, token: Token, *arguments: Node) -> Value:
-        name, function = token.upper(), self.units.get(token.upper())
+        name = token.upper()
         if name in _CONVERSIONS:
             source, result = _CONVERSIONS[name]
-            _count(token, arguments, 1)
+            _check_argument_count(token, arguments, 1)
             return Value(f"(({result}){self.typed(arguments[0], source).code})", result)
-        if name in _STANDARD:
-            _count(token, arguments, _STANDARD[name])
-            values = [self.typed(arguments[0], BOOL)] if name == "SEL" else []
-            values += self._alike(node, *arguments[len(values) :])
-            kind = values[-1].type
-            return Value(f"(({kind})std_{name}({', '.join(value.code for value in values)}))", kind)
-        if function is None or function.kind != "FUNCTION":
+        if name in _STANDARD_FUNCTIONS:
+            _check_argument_count(token, arguments, _STANDARD_FUNCTIONS[name])
+            return self._call_standard(node, name, arguments)
+        function = self.units.get(name)
+        if function is None or function.kind is not UnitKind.FUNCTION:
             raise Rejected(token, f"{token} is no function that is supported or declared above")
-        parameters = function.having("VAR_INPUT", "VAR_IN_OUT")
-        _count(token, arguments, len(parameters))
-        codes = [
-            self.typed(argument, parameter.type).code
-            if parameter.section == "VAR_INPUT"
-            else "&" + _as(argument, self.target(argument), parameter.type).code
-            for argument, parameter in zip(arguments, parameters, strict=True)
-        ]
+        _check_argument_count(token, arguments, len(function.parameters))
+        codes = map(self._argument_code, arguments, function.parameters)
         return Value(f"u_{name}({', '.join(codes)})", function.variables[name].type)
 
+    def _call_standard(self, node: Node, name: str, arguments: tuple[Node, ...]) -> Value:
+        if name == "SEL":
+            selector, *choices = arguments
+            values = [self.typed(selector, BOOL), *self._same_type(node, *choices)]
+        else:
+            values = self._same_type(node, *arguments)
+        type_name = values[-1].type
+        return Value(f"(({type_name})std_{name}({', '.join(value.code for value in values)}))", type_name)
 
-def _count(function: Token, arguments: tuple[Node, ...], wanted: int) -> None:
+    def _argument_code(self, argument: Node, parameter: Variable) -> str:
+        if parameter.section is Section.INPUT:
+            return self.typed(argument, parameter.type).code
+        return "&" + _with_type(argument, self.destination(argument), parameter.type).code
+
+
+def _check_argument_count(function: Token, arguments: tuple[Node, ...], wanted: int) -> None:
     if len(arguments) != wanted:
-        raise Rejected(function, f"{function} takes {wanted} argument{'s' * (wanted > 1)}, not {len(arguments)}")
+        noun = "argument" if wanted == 1 else "arguments"
+        raise Rejected(function, f"{function} takes {wanted} {noun}, not {len(arguments)}")
 
 
-def _constant(where: Token | Node, number: int, kind: str) -> Value:
-    if number not in RANGES.get(kind, RANGES["LINT"]):
-        raise Rejected(where, f"{number} is no {kind}")
-    return Value(f"(({kind}){number}LL)", kind, number)
+def _constant(where: Token | Node, number: int, type_name: str) -> Value:
+    if number not in RANGES.get(type_name, RANGES["LINT"]):
+        raise Rejected(where, f"{number} is no {type_name}")
+    return Value(f"(({type_name}){number}LL)", type_name, number)
 
 
-def _as(where: Node, value: Value, kind: str) -> Value:
-    if value.type == _UNTYPED and value.constant is not None and kind in RANGES:
-        return _constant(where, value.constant, kind)
-    if value.type != kind:
-        raise Rejected(where, f"{kind} is needed here, not {value.type}")
+def _with_type(where: Node, value: Value, type_name: str) -> Value:
+    """Give an untyped number this type, and reject any other value that lacks it."""
+    if value.type == _UNTYPED and value.constant is not None and type_name in RANGES:
+        return _constant(where, value.constant, type_name)
+    if value.type != type_name:
+        raise Rejected(where, f"{type_name} is needed here, not {value.type}")
     return value

@@ -11,13 +11,14 @@ from firmware.runtime.registers import PLC_BASE
 from targets.errors import TargetError
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.runners.softplc.matiec import find_matiec
-from targets.system.process import child, folder_of
+from targets.system.process import run_executable
 from targets.system.toolchain import lacking
 
 _PROGRAM = "soft-plc"
 
 
 def runners() -> list[Runner]:
+    """Return the `plc` runner."""
     summary = "The Structured Text on a scanning soft PLC; Modbus TCP"
     return [Runner("plc", summary, _build, _start, _missing, base=PLC_BASE)]
 
@@ -36,12 +37,12 @@ def _build(kernel: Kernel) -> FirmwareBuild:
 
 @contextmanager
 def _start(build: FirmwareBuild) -> Iterator[Running]:
+    # Listing the targets must work without the parser, which this imports.
     from targets.runners.softplc.soft_plc import soft_plc
 
     matiec = find_matiec()
     route = "compiled by matiec" if matiec else "run through the built-in translator"
     description = f"The exported Structured Text, {route}, on a soft PLC with a {SCAN_MS} ms scan. Not a physical PLC."
-    with folder_of({_PROGRAM: soft_plc(build.files[TEXT].decode(), matiec)}) as folder:
-        (folder / _PROGRAM).chmod(0o700)
-        with child("the soft PLC", [folder / _PROGRAM]) as plc:
-            yield Running(f"tcp://127.0.0.1:{plc.first_line()}", description, plc.exit_message)
+    executable = soft_plc(build.files[TEXT].decode(), matiec)
+    with run_executable("the soft PLC", _PROGRAM, executable) as plc:
+        yield Running(f"tcp://127.0.0.1:{plc.first_line()}", description, plc.exit_message)

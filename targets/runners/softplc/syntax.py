@@ -11,6 +11,7 @@ from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 Node = Tree[Token]
 
+# Names that IEC 61131-3 or matiec reserves: types, keywords, and standard functions and function blocks.
 _ELEMENTARY = """
     BOOL BYTE WORD DWORD LWORD SINT INT DINT LINT USINT UINT UDINT ULINT REAL LREAL STRING WSTRING
     TIME DATE TOD DT TIME_OF_DAY DATE_AND_TIME BCD
@@ -33,11 +34,11 @@ class Rejected(ValueError):
     """The text is wrong, or lies outside the part of the language that we translate."""
 
     def __init__(self, where: Token | Node | int, cause: str) -> None:
-        line = where.meta.line if isinstance(where, Tree) else where if isinstance(where, int) else where.line
-        super().__init__(f"line {line}: {cause}")
+        super().__init__(f"line {_line_of(where)}: {cause}")
 
 
 def parse(text: str) -> Node:
+    """Return the syntax tree of a text, or raise `Rejected`."""
     try:
         return _parser().parse(text)
     except UnexpectedCharacters as error:
@@ -47,13 +48,19 @@ def parse(text: str) -> Node:
 
 
 def new_name(token: Token) -> str:
-    """A name that may be declared, in the upper case by which it is looked up."""
+    """Check that a name may be declared, and return it in the upper case by which it is looked up."""
     name = token.upper()
     if "__" in name or name.endswith("_"):
         raise Rejected(token, f"{token}: a name has no double or final underscore")
     if name in _reserved():
         raise Rejected(token, f"{token} is reserved")
     return name
+
+
+def _line_of(where: Token | Node | int) -> int | None:
+    if isinstance(where, Tree):
+        return where.meta.line
+    return where.line if isinstance(where, Token) else where
 
 
 @functools.cache
@@ -65,10 +72,11 @@ def _parser() -> Lark:
 
 @functools.cache
 def _reserved() -> frozenset[str]:
-    """Besides the grammar's keywords: the rest of the language, and its library in each typed form."""
-    types, library = _ELEMENTARY.split(), _LIBRARY.split()
+    """Return the reserved names that the grammar lacks, with each standard function in every typed form."""
+    types = _ELEMENTARY.split()
+    library = _LIBRARY.split()
     pairs = list(itertools.product(types, repeat=2))
     suffixes = [*types, *map("_".join, pairs)]
     typed = map("_".join, itertools.product(library, suffixes))
-    conversions = (link.join(pair) for link in ("_TO_", "_TO_BCD_", "_BCD_TO_") for pair in pairs)
+    conversions = (infix.join(pair) for infix in ("_TO_", "_TO_BCD_", "_BCD_TO_") for pair in pairs)
     return frozenset([*types, *_KEYWORDS.split(), *library, *conversions, *typed])
