@@ -7,12 +7,16 @@ from contextlib import contextmanager
 import pytest
 
 from targets.device import LinkCounts
-from targets.devices.polling_master import served_map
+from targets.devices.polling_master import PollingMaster, Serving, served_map
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
 from targets.links.modbus.client import Client, LinkSettings, connect
+from targets.links.modbus.framing import RtuFraming
 from targets.links.modbus.link import ModbusLink
 from targets.links.modbus.registers import Register, check_layout, from_words, to_words
+from targets.links.modbus.server import serve
+from targets.links.modbus.wire import _Stream, parse_url
+from targets.system.terminal import pseudo_terminal
 from tests.targets.bench_device import ILLEGAL_ADDRESS, Device, on_pty
 from tests.targets.modbus_support import LONG_TIMEOUT_S, pymodbus_device, pymodbus_master, served
 
@@ -78,6 +82,20 @@ def test_we_read_pymodbus_coils_discrete_inputs_and_input_register_bits():
         assert link.read(names(coils)) == PATTERN
         assert link.read(names(discrete_inputs)) == PATTERN[::-1]
         assert link.read(["low", "high"]) == [0, 1]
+
+
+def test_coils_travel_over_rtu_between_our_client_and_pymodbus_framing():
+    coils = pattern_flags("coil", 3)
+    rig = PollingMaster(DeviceMap((), coils), Serving(0.01, LONG_TIMEOUT_S, {}, print), LONG_TIMEOUT_S)
+    rig.exchange(0.0, [])
+    with pseudo_terminal() as terminal, serve(parse_url(f"rtu:{terminal.port}"), 1, rig):
+        wire = _Stream(terminal.device_end.fileno(), "the terminal", LONG_TIMEOUT_S)
+        link = ModbusLink(Client(RtuFraming(wire, 1, LinkCounts()), LinkCounts(), SETTINGS), coils)
+
+        link.write(dict(zip(names(coils), PATTERN, strict=True)))
+
+        assert link.read(names(coils)) == PATTERN
+        assert rig.exchange(0.0, []).outputs == PATTERN
 
 
 def test_coil_requests_are_those_of_the_standards_examples():

@@ -177,6 +177,22 @@ def test_a_device_may_clear_its_request_and_reset_registers_and_clear_its_inputs
     assert not any(reply.restarted for reply in replies)
 
 
+@pytest.mark.parametrize("values", [[5, 5, 5, 5], [5, 3, 3, 3]], ids=["steady", "like a clamp"])
+def test_a_restart_just_before_the_read_back_is_a_restart_and_no_overwrite(values):
+    class Restarting(MemoryLink):
+        def read(self, names):
+            if "pump" in names and self.memory.get("done") == 2 and not replies[1:]:
+                self.memory.clear()
+            return super().read(names)
+
+    replies = []
+    device = ThirdPartyDevice(Restarting(), Roles(("pump",), (), HANDSHAKE))
+    for value in values:
+        replies.append(device.exchange(0.0, [value]))
+
+    assert [reply.restarted for reply in replies] == [False, False, True, False]
+
+
 def test_a_write_only_input_still_works_and_the_report_says_that_it_was_not_checked():
     class WriteOnly(Device):
         def serve(self, pdu):
