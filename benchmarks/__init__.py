@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Row:
+    """One measured figure, and its goal."""
+
     what: str
     measured: str
     goal: str = ""
@@ -21,6 +23,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Cost:
+    """What one command took."""
+
     seconds: float
     megabytes: float
     """Peak resident memory."""

@@ -11,6 +11,7 @@ import benchmarks
 
 
 def main(names: list[str]) -> int:
+    """Run the named benchmarks, or all of them, and return the exit status."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     known = [module.name for module in pkgutil.iter_modules(benchmarks.__path__) if not module.name.startswith("_")]
     if set(names) - set(known):

@@ -1,4 +1,4 @@
-"""The dryer: its truth against scipy, its firmware's cost, and its filter over many chips."""
+"""The dryer: its simulation against scipy, its firmware's cost, and its filter over many chips."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _ADRIFT = 0.05
 
 @dataclass(frozen=True)
 class Trial:
+    """How the filter did on one chip."""
+
     nrmse: float
     lost: bool
     false_dry_ticks: int
@@ -40,10 +42,11 @@ class Bench:
     """The built-in rig's kernel in exact integers, with no link: what every target computes."""
 
     def __init__(self) -> None:
-        self._kernel = design(load_rig("dryer")).kernel
+        self._kernel = design(load_rig("dryer").setup("")).kernel
         self._evaluator = IntegerEvaluator(self._kernel)
 
     def trial(self, chip: Parameters, air: Floats, random: np.random.Generator) -> Trial:
+        """Run the filter on one chip."""
         grid, (moisture, temperature) = make_grid(chip), np.hsplit(history(chip, air, SAMPLE_TIME_S), 2)
         true, readings = moisture @ grid.volume, temperature @ grid.sensor + random.normal(0, NOISE_K, len(air))
         sent = {"hold": 0 * air, "surface": readings, "air": air}
@@ -80,6 +83,7 @@ class NumpyChip:
         self.sparsity = sparse.kron(np.ones((2, 2)), abs(self.gather) @ abs(self.gather).T)
 
     def rates(self, _: float, state: Floats, air: float) -> Floats:
+        """Return the time derivative of the state."""
         chip, grid, i, j = self.chip, self.grid, self.one, self.other
         x, T = state[: self.count], state[self.count :]
         spreading, xi, xj = equations.diffusivity(chip, T), x[i], x[j]
@@ -174,6 +178,7 @@ def _filter_rows() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     yield from _truth_rows()
     yield from _firmware_rows()
     yield from _filter_rows()

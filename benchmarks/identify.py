@@ -19,11 +19,15 @@ from hil.storage.logs import MAX_BYTES
 from plant_sim.identify.subspace import fit_pct, free_run, identify
 
 _PEER = "nfoursid==1.0.2"
-_ORDER, _BLOCK_ROWS = 4, 15
+# Both tools are given the plant's true order and the same horizon.
+_ORDER = 4
+_BLOCK_ROWS = 15
 _COLUMNS = ("--input", "steam", "--output", "outlet")
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure of this benchmark."""
+    """Measure each figure."""
     with tempfile.TemporaryDirectory() as name:
         yield from _long_logs(Path(name))
         yield from _beside_peer(Path(name))
@@ -52,10 +56,10 @@ def _long_logs(folder: Path) -> Iterator[Row]:
         "under 20 s and 1 GB",
         short.seconds < 20 and short.megabytes < 1000,
     )
-    ratios = long.seconds / short.seconds, long.megabytes / short.megabytes
-    yield Row(
-        "Ten times the rows", "{:.1f}× the time, {:.1f}× the memory".format(*ratios), "10× or less", max(ratios) <= 10
-    )
+    time_ratio = long.seconds / short.seconds
+    memory_ratio = long.megabytes / short.megabytes
+    growth = f"{time_ratio:.1f}× the time, {memory_ratio:.1f}× the memory"
+    yield Row("Ten times the rows", growth, "10× or less", max(time_ratio, memory_ratio) <= 10)
     os.truncate(folder / "log.csv", MAX_BYTES + 1)
     refusal = hil_cost("identify", folder / "log.csv", *_COLUMNS, status=2)
     yield Row("A log past the size limit", f"refused in {refusal.seconds:.2f} s", "under 2 s", refusal.seconds < 2)
@@ -76,8 +80,10 @@ def _beside_peer(folder: Path) -> Iterator[Row]:
 
 def _compared(name: str, u: np.ndarray, y: np.ndarray) -> Iterator[Row]:
     """Both train on the first two thirds, at one order and horizon and with no dead time, and run on from the start."""
-    split, peer_class = 2 * len(u) // 3, importlib.import_module("nfoursid.nfoursid").NFourSID
-    u, y = u - u[:split].mean(), y - y[:split].mean()
+    peer_class = importlib.import_module("nfoursid.nfoursid").NFourSID
+    split = 2 * len(u) // 3
+    u = u - u[:split].mean()
+    y = y - y[:split].mean()
     frame = pd.DataFrame({"u": u[:split], "y": y[:split]})
 
     def theirs():

@@ -1,4 +1,4 @@
-"""The whole digester: its truth against scipy, the MPC's step, and the built-in rig's run."""
+"""The whole digester: its simulation against scipy, the MPC's step, and the built-in rig's run."""
 
 from __future__ import annotations
 
@@ -47,10 +47,12 @@ class NumpyDigester:
 
     @property
     def kappa(self) -> float:
+        """The Kappa number at the blow line."""
         solids = self.state[-19:-14]
         return float(self.digester.constants.kappa_per_lignin * solids[:2].sum() / solids.sum())
 
     def step(self, inputs: dict[str, float], minutes: float, **options: object) -> None:
+        """Hold the inputs for some minutes."""
         self.state = solve_ivp(self._slope(inputs), (0, minutes), self.state, **options).y[:, -1]
 
     def _solids(self, lignin: float) -> Floats:
@@ -157,6 +159,7 @@ def _against_scipy() -> Row:
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     yield _against_scipy()
     week = swing(7 * DAY)
     week_s = best_time(lambda: _ours(week))

@@ -19,7 +19,8 @@ from benchmarks import Row, best_time
 from firmware.runtime import registers as reg
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
-from hil.workflows.execute import execute, plan
+from hil.workflows.execute import execute
+from hil.workflows.plan import plan_run
 from targets.links.modbus.client import LinkSettings, connect
 from targets.runners import find_runner
 from targets.system.process import child, folder_of, run_tool
@@ -28,6 +29,7 @@ _ROUNDS, _TRIPS = 7, 4000
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     yield from _round_trips()
     yield _lockstep()
 
@@ -73,8 +75,8 @@ def _our_trip(url: str) -> float:
 def _lockstep() -> Row:
     """The digester. Our side includes starting the target, the record, and the replay through the reference."""
     only_exact = [{"id": "exact", "metric": "firmware.mismatches", "max": 0}]
-    planned = plan(load_rig("digester", {"scenario.duration": "30000 min", "require": only_exact}), "host")
-    ticks = len(execute(planned).columns["steam"])
+    (planned,) = plan_run(load_rig("digester", {"scenario.duration": "30000 min", "require": only_exact}), "host")
+    ticks = len(execute(planned).true("steam"))
     ours = ticks / best_time(lambda: execute(planned))
     theirs = _users_script(1000)
     measured = f"{ours / theirs:.1f}× ({ours:,.0f} against {theirs:,.0f})"
@@ -85,7 +87,7 @@ def _lockstep() -> Row:
 
 def _users_script(ticks: int) -> float:
     """Ticks a second. It is given the 16-state design model, which is far cheaper than the truth that we run."""
-    designed, kind = design(load_rig("digester")), find_runner("host")
+    designed, kind = design(load_rig("digester").setup("")), find_runner("host")
     kernel, model = designed.kernel, designed.process.design_model
     assert model is not None
     A, B, C = model.system.A, model.system.B[:, 0], model.system.C[0]

@@ -14,6 +14,7 @@ _EXACT = 'require=[{id = "exact", metric = "firmware.mismatches", max = 0}]'
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     seconds = min(hil_cost("--help").seconds for _ in range(3))
     yield Row("`hil --help`", f"{seconds:.2f} s", "0.5 s or less", seconds <= 0.5)
     with tempfile.TemporaryDirectory() as name:

@@ -16,8 +16,9 @@ from benchmarks import Row, _cortex, _dense
 from firmware.emit.c import emit_c
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
-from hil.rigfile.load import build_rig, read_rig
-from hil.workflows.design import Design, design
+from hil.catalog.assembly import Design
+from hil.rigfile.load import load_rig
+from hil.workflows.design import design
 from targets.system.toolchain import C_FLAGS
 
 M4, M0 = "cortex-m4", "cortex-m0"
@@ -28,7 +29,9 @@ _TOLERANCE_K, _REDUCED_TOLERANCE_K = 0.001, 0.02
 
 
 @dataclass(frozen=True)
-class Case:
+class Contest:
+    """One design, as our kernel and as a dense peer, with the steps that both must take."""
+
     design: Design
     dense: _dense.DenseLaw
     inputs: np.ndarray
@@ -38,6 +41,7 @@ class Case:
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     built_in, unreduced = _case({}), _case(_UNREDUCED)
     orders = f"{built_in.dense.filter.nstates} + {built_in.dense.controller.nstates} states"
     for cpu, peer, goal in ((M4, "CMSIS-DSP q31", 0.5), (M0, "CMSIS-DSP q31", 0.4), (M4, "software floats", 0.05)):
@@ -54,20 +58,22 @@ def rows() -> Iterator[Row]:
         yield Row(what, "M4 {} ({}), M0 {} ({})".format(*counts))
 
 
-def _case(overrides: dict[str, int]) -> Case:
-    rig = build_rig(read_rig("digester"), overrides)
-    designed = design(rig)
-    observer, _ = rig.estimator.full_filter(rig, designed.process)
+def _case(overrides: dict[str, int]) -> Contest:
+    designed = design(load_rig("digester", overrides).setup(""))
+    estimator, context = designed.spec.sections()[-1]
+    observer, _ = estimator.full_filter(context, designed.process)
+    feedback = designed.laws["controller"].linear.system[0, 0]
+    valve = designed.spec.signals["steam"]
     # From rest, so that the bumpless start has nothing to absorb; and within the actuator's limits.
     setpoint = np.where(np.arange(_STEPS) >= 3, 2.0, 0.0)
     outlet = np.append(0, np.cumsum(np.random.default_rng(0).normal(0.02, 0.05, _STEPS - 1)))
-    steam = control.forced_response(designed.feedback, inputs=setpoint - outlet).outputs
+    steam = control.forced_response(feedback, inputs=setpoint - outlet).outputs
     estimate = control.forced_response(observer.system, inputs=[steam, outlet], initial_state=observer.initial).outputs
-    controller, _ = _scaled(designed.feedback, np.zeros(designed.feedback.nstates))
+    controller, _ = _scaled(feedback, np.zeros(feedback.nstates))
     dense = _dense.DenseLaw(
-        controller, *_scaled(observer.system, observer.initial), rig.signal("steam").range, _FULL_SCALE_K
+        controller, *_scaled(observer.system, observer.initial), (valve.low, valve.high), _FULL_SCALE_K
     )
-    return Case(designed, dense, np.column_stack([outlet, setpoint]), np.column_stack([steam, estimate.ravel()]))
+    return Contest(designed, dense, np.column_stack([outlet, setpoint]), np.column_stack([steam, estimate.ravel()]))
 
 
 def _scaled(system: control.StateSpace, start: np.ndarray) -> tuple[control.StateSpace, np.ndarray]:
@@ -77,7 +83,7 @@ def _scaled(system: control.StateSpace, start: np.ndarray) -> tuple[control.Stat
     return control.similarity_transform(system, np.diag(1 / sizes)), start / sizes
 
 
-def _ours(case: Case, cpu: str, tolerance_k: float) -> int:
+def _ours(case: Contest, cpu: str, tolerance_k: float) -> int:
     kernel = case.design.kernel
     sent = {"hold": np.zeros(_STEPS), "outlet": case.inputs[:, 0], "setpoint": case.inputs[:, 1]}
     words = np.column_stack([to_words(sent[port.name], port.frac) for port in kernel.inputs])
@@ -90,7 +96,7 @@ def _ours(case: Case, cpu: str, tolerance_k: float) -> int:
     return count
 
 
-def _best_peer(case: Case, cpu: str, *, q31: bool) -> tuple[int, str]:
+def _best_peer(case: Contest, cpu: str, *, q31: bool) -> tuple[int, str]:
     sources = (_dense.q31_sources if q31 else _dense.float_sources)(case.dense)
     one = (2**31 if q31 else 1) / _FULL_SCALE_K
     inputs, counts = (case.inputs * one).astype("<i4" if q31 else "<f4"), []
@@ -105,6 +111,6 @@ def _best_peer(case: Case, cpu: str, *, q31: bool) -> tuple[int, str]:
     return count, how + ("" if _cortex.GCC in _cortex.compilers() else f"; {_cortex.GCC} is not installed")
 
 
-def _check(who: str, case: Case, outputs: np.ndarray, tolerance_k: float) -> None:
+def _check(who: str, case: Contest, outputs: np.ndarray, tolerance_k: float) -> None:
     if not (gap := np.abs(outputs - case.expected).max()) <= tolerance_k:
         raise RuntimeError(f"{who} is {gap:.2g} K from the design, so its count means nothing")

@@ -11,6 +11,7 @@ _LIMIT_S = 60
 
 
 def rows() -> Iterator[Row]:
+    """Measure each figure."""
     for name, kind in all_runners().items():
         what, goal = f"hil run digester --target {name}", f"at most {_LIMIT_S} s"
         if missing := kind.missing():

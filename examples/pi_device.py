@@ -15,6 +15,8 @@ GAIN, INTEGRAL_TIME_S, SAMPLE_TIME_S, LIMIT = 1.2, 40.0, 2.0, 100.0
 
 
 class Controller:
+    """The control program."""
+
     def __init__(self) -> None:
         self.valve = self.error = 0.0
 
@@ -25,7 +27,7 @@ class Controller:
         return self.valve
 
     async def on_request(self, function, first, address, count, registers, written) -> None:
-        """pymodbus calls this before it applies a write. A repeated count takes no second step."""
+        """Pymodbus calls this before it applies a write. A repeated count takes no second step."""
         if written and address == REQUEST and written[0] != registers[DONE]:
             setpoint, temperature = struct.unpack(">fh", struct.pack(">3H", *registers[SETPOINT : TEMPERATURE + 1]))
             high, low = struct.unpack(">2H", struct.pack(">f", self.step(setpoint - 0.01 * temperature)))
@@ -34,6 +36,7 @@ class Controller:
 
 
 async def serve(port: int) -> None:
+    """Serve the controller on loopback, until the process is stopped."""
     memory = SimData(0, count=DONE + 1, datatype=DataType.REGISTERS)
     await StartAsyncTcpServer(SimDevice(1, [memory], action=Controller().on_request), address=("127.0.0.1", port))
 

@@ -12,11 +12,14 @@ class Sensor:
     low: float
     high: float
     noise: float = 0.0
+    """A standard deviation."""
     resolution: float = 0.0
 
     def read(self, true: float, draw: float) -> float:
-        """`draw` is a sample of the standard normal distribution."""
+        """Return the reading of a true value, given a sample of the standard normal distribution."""
         value = true + self.noise * draw
         if self.resolution:
             value = round(value / self.resolution) * self.resolution
-        return self.low if value < self.low else self.high if value > self.high else value
+        if value < self.low:
+            return self.low
+        return self.high if value > self.high else value

@@ -40,3 +40,11 @@ def run_hil(*arguments, cwd, timeout=280, env=None):
 
 def read_result(folder):
     return json.loads((Path(folder) / "result.json").read_text("utf-8"))
+
+
+def design_of(source, overrides=None):
+    """The firmware design of a rig that has one case."""
+    from hil.rigfile.load import load_rig
+    from hil.workflows.design import design
+
+    return design(load_rig(source, overrides).setup(""))

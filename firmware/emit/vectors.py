@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from firmware.blocks.station import Channel
+from firmware.blocks.channel import Channel
 from firmware.emit.lowering import lower
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Kernel, to_words

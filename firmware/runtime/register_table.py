@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
-from firmware.blocks.station import HOLD, HOLDING
+from firmware.blocks.channel import CONTROLLER_STATUS, FREEZE_REQUEST
 from firmware.emit.names import plain_text
 from firmware.kernel.program import Kernel, Variable
 from firmware.runtime import registers as reg
@@ -19,8 +19,8 @@ _REGISTER_COUNTS = {"uint16": 1, "int32": 2, "uint32": 2, "uint64": 4}
 _BLOCK_STARTS = {"info": reg.INFO_AT, "settings": reg.SETTINGS_AT, "inputs": reg.INPUTS_AT, "results": reg.RESULTS_AT}
 _WRITABLE_BLOCKS = ("settings", "inputs")
 _MEANINGS = {
-    HOLD: "Above 0, control stops",
-    HOLDING: "0 in control, 1 while held, 2 while a reading is out of range",
+    FREEZE_REQUEST: "Above 0, control stops",
+    CONTROLLER_STATUS: "0 in control, 1 while held, 2 while a reading is out of range",
 }
 
 

@@ -1,122 +1,136 @@
-"""From a rig file and a record to a verdict. Nothing else goes in, so any record can be judged again."""
+"""From a rig, a case and its record to a verdict. Nothing else goes in, so any record can be judged again."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from hil.analysis.margins import figures
-from hil.analysis.margins.estimate import Measured
-from hil.analysis.metrics import metric_names, trace_metrics
-from hil.analysis.metrics.device import WHOLE_RUN
-from hil.analysis.metrics.margins import measured_margins
-from hil.core import record as rec
-from hil.core.errors import KeyProblem, nearest
-from hil.core.record import Record
-from hil.core.result import Check, Result, Verdict
-from hil.rigfile.base import duration_text
-from hil.rigfile.rig import Requirement, Rig
-from hil.rigfile.wiring import Wiring
+from hil.analysis.checks import check, unjudged
+from hil.analysis.examination import Examination, metric_names
+from hil.analysis.metrics import device, margins, tracking
+from hil.analysis.metrics.measurement import Measurement
+from hil.analysis.untested import faults_that_never_fired, steps_after_the_end
+from hil.core.arrays import FloatArray
+from hil.core.case import Case
+from hil.core.durations import duration_text
+from hil.core.record import Diagnostic, Record, Restart
+from hil.core.result import Result, Verdict, worst_verdict
+from hil.core.rig import Rig
+from hil.core.signals import TIME, Loop
 
-_OVERRUN_SHARE, _BUSY_SHARE = 0.05, 0.7
-
-
-def check_requirements(rig: Rig, wiring: Wiring) -> None:
-    """Raise `KeyProblem` for a requirement that no run of this rig could judge."""
-    if not rig.require:
-        raise KeyProblem("require", "is missing. With no [[require]] there is nothing to pass")
-    names = metric_names(rig, wiring)
-    for number, requirement in enumerate(rig.require):
-        if (metric := requirement.metric) not in names:
-            raise KeyProblem(f"require.{number}.metric", f"this rig has no metric {metric}. {nearest(metric, names)}")
-        if requirement.window and metric.startswith(WHOLE_RUN):
-            raise KeyProblem(f"require.{number}.window", f"{metric} is of the whole run, and takes no window")
-        if metric == figures.ROBUST and rig.uncertainty is None:
-            raise KeyProblem("uncertainty", f"is missing, and {metric} needs its weight")
+# A real-time run says nothing of the device if the rig began this fraction of its ticks over a tick late,
+# or was itself busy for this fraction of the time.
+_MOST_OVERRUNS = 0.05
+_MOST_BUSY = 0.7
 
 
-def wants_margins(rig: Rig) -> bool:
-    return any(requirement.metric in figures.NAMES for requirement in rig.require)
+def judge(rig: Rig, case: Case, record: Record) -> Result:
+    """Judge one case."""
+    return judge_examined(Examination(rig, case, record))
 
 
-def unmeasured(rig: Rig, cause: str) -> Result:
-    """The result of a test that could not be done."""
-    checks = tuple(replace(_blank(requirement), note="the test was not finished") for requirement in rig.require)
-    return Result("error", checks, {check.metric: None for check in checks}, (cause,))
+def judge_examined(examination: Examination) -> Result:
+    """Judge one case, for a caller that also wants what the verdict rests on."""
+    rig = examination.rig
+    case = examination.case
+    record = examination.record
+    measurements = {name: examination.measurements.get(name, Measurement()) for name in metric_names(rig, case)}
+    metrics = {name: measurement.reported for name, measurement in measurements.items()}
+    trace = trace_of(rig, record)
+    if cause := record.abort_cause or _host_too_slow(examination):
+        return replace(unmeasured(case, cause), metrics=metrics, trace=trace)
 
-
-def judge(rig: Rig, record: Record) -> Result:
-    facts, metrics = record.facts, trace_metrics(rig, record)
-    margins = measured_margins(rig, record)
-    uncertainty = {}
-    if isinstance(margins, Measured):
-        metrics, uncertainty = metrics | margins.figures, margins.uncertainty
-    shown = {name: metrics.get(name) for name in metric_names(rig, facts.wiring)}
-    if error := facts.error or _host_too_slow(record, metrics):
-        return replace(unmeasured(rig, error), metrics=shown, trace=record.trace)
-
-    checks = []
-    for requirement in rig.require:
-        window = requirement.window and slice(*map(rig.tick_at, requirement.window))
-        value = (trace_metrics(rig, record, window) if window else metrics).get(requirement.metric)
-        if value is None or math.isnan(value) or facts.failure:
-            note = _why_missing(requirement.metric, record, margins)
-            checks.append(replace(_blank(requirement), note=note))
-        else:
-            checks.append(_check(requirement, value, uncertainty.get(requirement.metric), metrics))
-
-    failures = _failures(rig, record, metrics)
-    failures += [str(check) for check in checks if check.verdict == "fail"]
-    doubts = [str(check) for check in checks if check.verdict == "error"]
-    if facts.probe and facts.probe.stability == "undecided" and not wants_margins(rig):
-        doubts.append(f"stability was not established: {facts.probe.reason}")
+    if record.fatal_failure:
+        checks = [unjudged(requirement, "the run ended early") for requirement in case.requirements]
+    else:
+        checks = [check(examination, requirement) for requirement in case.requirements]
+    failures = [*_failures(examination), *(str(found) for found in checks if found.verdict == "fail")]
+    doubts = [*(str(found) for found in checks if found.verdict == "error"), *_doubts(examination)]
     verdict: Verdict = "fail" if failures else "error" if doubts or not checks else "pass"
-    notes = _notes(rig, record, metrics)
-    return Result(verdict, tuple(checks), shown, (*failures, *doubts), notes, uncertainty, record.trace)
+    uncertainty = {name: found.uncertainty for name, found in measurements.items() if found.uncertainty is not None}
+    return Result(verdict, tuple(checks), metrics, (*failures, *doubts), _notes(examination), uncertainty, trace)
 
 
-def _blank(requirement: Requirement) -> Check:
-    window = " from {} to {}".format(*map(duration_text, requirement.window)) if requirement.window else ""
-    return Check(requirement.id, requirement.text, requirement.metric, requirement.limit_text + window, "error")
+def unmeasured(case: Case, cause: str) -> Result:
+    """Return the result of a case that could not be run to its end."""
+    checks = tuple(unjudged(requirement, "the test was not finished") for requirement in case.requirements)
+    return Result("error", checks, {limit.metric: None for limit in case.metric_limits}, (cause,))
 
 
-def _check(requirement: Requirement, value: float, spread: float | None, metrics: dict[str, float]) -> Check:
-    holds, note = requirement.holds(value), ""
-    verdict: Verdict = "pass" if holds else "fail"
-    if spread and any(requirement.holds(value + sign * spread) != holds for sign in (-1, 1)):
-        verdict, note = "error", f"too close to call: the measurement is uncertain by {spread:.2g}"
-    elif math.isinf(value):
-        note = "it never settles" if requirement.metric.endswith("settling_s") else "it has no bound"
-        note = "the nominal loop is unstable" if requirement.metric == figures.ROBUST else note
-    elif requirement.metric == "latency.missed_deadlines" and not holds and value <= metrics.get("rig.overruns", 0):
-        verdict, note = "error", "this computer stalled as often itself, so the device may not be to blame"
-    return replace(_blank(requirement), verdict=verdict, value=value, uncertainty=spread, note=note)
+def combine(results: Mapping[str, Result]) -> Result:
+    """Join the results of a run's cases, by their names. With several, each key and problem gains its case's name."""
+    if len(results) == 1:
+        return next(iter(results.values()))
+    cases = results.items()
+    return Result(
+        verdict=worst_verdict(result.verdict for result in results.values()),
+        requirements=tuple(replace(found, case=name) for name, result in cases for found in result.requirements),
+        metrics={f"{name}/{key}": value for name, result in cases for key, value in result.metrics.items()},
+        problems=tuple(_of_case(name, result, problem) for name, result in cases for problem in result.problems),
+        notes=tuple(f"{name}: {note}" for name, result in cases for note in result.notes),
+        uncertainty={f"{name}/{key}": value for name, result in cases for key, value in result.uncertainty.items()},
+        trace={f"{name}/{key}": values for name, result in cases for key, values in result.trace.items()},
+        cases=dict(results),
+    )
 
 
-def _failures(rig: Rig, record: Record, metrics: dict[str, float]) -> list[str]:
-    """What fails a run, whether or not a requirement names it."""
-    probe, failures = record.facts.probe, [record.facts.failure] if record.facts.failure else []
-    if probe and probe.stability == "unstable":
-        failures.append(f"the loop is unstable: {probe.reason}")
-    if probe and probe.stability == "unresponsive" and wants_margins(rig):
-        failures.append(probe.reason)
-    if mismatches := metrics.get("firmware.mismatches"):
-        first = int(record.columns[rec.MISMATCH].argmax())
+def trace_of(rig: Rig, record: Record) -> dict[str, FloatArray]:
+    """Return the scenario's columns, as `trace.csv` has them."""
+    columns = {heading: record.columns[column][record.scenario] for heading, column in rig.trace_columns.items()}
+    return {TIME: record.time_s, **columns}
+
+
+def _of_case(name: str, result: Result, problem: str) -> str:
+    return f"{name}: {problem}" if problem in result.problems_beyond_requirements else f"{name}/{problem}"
+
+
+def _failures(examination: Examination) -> list[str]:
+    """What fails a case, whether or not a requirement names it."""
+    record = examination.record
+    stability = examination.stability
+    failures = [record.fatal_failure] if record.fatal_failure else []
+    subject = "the loop" if len(examination.rig.loops) <= 1 else "a loop"
+    failures += [f"{subject} is unstable: {reason}" for reason in stability.instabilities]
+    for loop, reason in stability.open_loops.items():
+        if _must_respond(examination.rig, examination.case, loop):
+            failures.append(f"{loop.title} is open: {reason}")
+    if mismatches := examination.value(device.MISMATCHES):
+        first = int(record.diagnostics[Diagnostic.MISMATCH].argmax())
         failures.append(f"the firmware differs from the integer reference in {mismatches:.0f} steps, from tick {first}")
-    if metrics.get("firmware.restarts"):
-        first = int(record.columns[rec.RESTART].argmax())
+    if examination.value(device.RESTARTS):
+        first = int((record.diagnostics[Diagnostic.RESTART] == Restart.BY_ITSELF).argmax())
         failures.append(f"the device restarted by itself and lost its state, at tick {first}")
     return failures
 
 
-def _host_too_slow(record: Record, metrics: dict[str, float]) -> str:
-    if not record.facts.speed or not len(busy_s := record.columns[rec.BUSY]):
+def _must_respond(rig: Rig, case: Case, loop: Loop) -> bool:
+    """Tell whether a case has a tracking or a margin requirement on a loop."""
+    names = {*margins.overall_names(), *margins.loop_names(loop)}
+    names |= {prefix + figure for prefix in tracking.prefixes(rig, loop) for figure in tracking.FIGURES}
+    return any(limit.metric in names for limit in case.metric_limits)
+
+
+def _doubts(examination: Examination) -> list[str]:
+    """What keeps a case from passing, though no requirement is broken."""
+    if examination.record.fatal_failure:
+        return []
+    doubts = faults_that_never_fired(examination.case, examination.record)
+    if not examination.case.requires(margins.PREFIX):
+        doubts += [f"stability was not established: {doubt}" for doubt in examination.stability.doubts]
+    return doubts
+
+
+def _host_too_slow(examination: Examination) -> str:
+    record = examination.record
+    busy_s = record.diagnostics[Diagnostic.BUSY_S]
+    if not (record.speed and len(busy_s)):
         return ""
-    tick_s = record.facts.sample_time_s / record.facts.speed
-    overruns = metrics["rig.overruns"]
-    if overruns <= _OVERRUN_SHARE * len(busy_s) and busy_s.sum() <= _BUSY_SHARE * tick_s * np.count_nonzero(busy_s):
+    tick_s = record.sample_time_s / record.speed
+    overruns = examination.value(device.OVERRUNS) or 0
+    if overruns <= _MOST_OVERRUNS * len(busy_s) and busy_s.sum() <= _MOST_BUSY * tick_s * np.count_nonzero(busy_s):
         return ""
     return (
         f"this computer could not keep up with a tick every {duration_text(tick_s)}: it began {overruns:.0f} of "
@@ -124,36 +138,46 @@ def _host_too_slow(record: Record, metrics: dict[str, float]) -> str:
     )
 
 
-def _why_missing(metric: str, record: Record, margins: Measured | str) -> str:
-    probe = record.facts.probe
-    if record.facts.failure:
-        return "the run ended early"
-    if metric in figures.NAMES and isinstance(margins, str):
-        return "an unstable loop has no margins" if probe and probe.stability == "unstable" else margins
-    if metric == figures.ROBUST:
-        return "it needs a linear design model, and a loop through one sensor"
-    if metric.startswith(("tracking.", "estimation.")):
-        return "the scenario has no step or change to measure it by"
-    return f"it cannot be measured on {record.facts.target.name}" + (" in lockstep" * metric.startswith("rig."))
-
-
-def _notes(rig: Rig, record: Record, metrics: dict[str, float]) -> tuple[str, ...]:
-    facts, notes = record.facts, []
-    if facts.wiring.actuator and not facts.failure and not wants_margins(rig):
-        if facts.probe is None:
-            notes.append("Nothing was injected, so stability was not tested. Require a margin to have it tested.")
-        elif facts.probe.stability in ("saturated", "unresponsive"):
-            notes.append(f"Stability was not established: {facts.probe.reason}.")
-    if math.isfinite(delay_s := metrics.get(figures.DELAY, math.inf)) and "latency.max_ms" in metrics:
-        lead = "Lockstep margins leave the link's latency out."
-        lead = "Margins leave out any latency of less than a tick." if facts.speed else lead
-        notes.append(
-            f"{lead} The worst latency was "
-            f"{duration_text(metrics['latency.max_ms'] / 1e3)}, beside a delay margin of {duration_text(delay_s)}."
-        )
-    waveforms = (rig.scenario.setpoint, rig.scenario.disturbance, *rig.scenario.inputs.values())
-    if any(rig.tick_at(at) >= rig.ticks for waveform in waveforms if waveform for at, _ in waveform.steps):
+def _notes(examination: Examination) -> tuple[str, ...]:
+    record = examination.record
+    notes = [*_stability_notes(examination), *_latency_notes(examination)]
+    if steps_after_the_end(examination.case):
         notes.append("The scenario ends before some of its steps, which were never taken.")
-    if clamped := metrics.get("link.clamped"):
-        notes.append(f"{clamped:.0f} values did not fit their registers, and were clamped.")
+    if examination.case.name and not record.device.was_reset:
+        notes.append("The device was not reset for this case, and kept its state. Give target.reset if it has one.")
+    if record.link.clamped:
+        notes.append(f"{record.link.clamped} values did not fit their registers, and were clamped.")
     return tuple(notes)
+
+
+def _stability_notes(examination: Examination) -> list[str]:
+    stability = examination.stability
+    case = examination.case
+    if not (examination.rig.actuators and case.tests_stability) or examination.record.fatal_failure:
+        return []
+    notes = []
+    if not stability.points:
+        notes.append("Nothing was injected, so stability was not tested. Require a margin to have it tested.")
+    for loop, reason in stability.saturated_loops.items():
+        notes.append(f"The stability of {loop.title} was not established: {reason}.")
+    for loop, reason in stability.open_loops.items():
+        if not _must_respond(examination.rig, case, loop):
+            notes.append(f"The stability of {loop.title} was not established, since it is open: {reason}.")
+    return notes
+
+
+def _latency_notes(examination: Examination) -> list[str]:
+    worst_ms = examination.value(device.MAX_LATENCY)
+    delay_margin_s = examination.value(margins.DELAY)
+    if worst_ms is None:
+        return []
+    notes = []
+    if not examination.record.link.observes_steps:
+        notes.append(f"In latency.*, {device.NO_HANDSHAKE}.")
+    if delay_margin_s is not None and math.isfinite(delay_margin_s):
+        lead = "Lockstep margins leave the link's latency out."
+        if examination.record.speed:
+            lead = "Margins leave out any latency of less than a tick."
+        worst = duration_text(worst_ms / 1000)
+        notes.append(f"{lead} The worst latency was {worst}, beside a delay margin of {duration_text(delay_margin_s)}.")
+    return notes

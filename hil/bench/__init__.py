@@ -1,1 +1,1 @@
-"""The closed loop: what is played into it, its faults, its clock, and what is written down."""
+"""Runs one case on a plant and a device: the tick loop, stimuli, faults, and the tests that follow the scenario."""

@@ -7,43 +7,64 @@ from typing import TextIO
 
 import numpy as np
 
-from hil.core.record import Column, blank_column
+from hil.core.arrays import FloatArray
+from hil.core.case import Case
+from hil.core.record import Diagnostic
+from hil.core.rig import Rig
+from hil.core.signals import TIME, Tap
 
 
 class Recorder:
-    """Append to `rows`, and call `flush` now and then."""
+    """Takes a row for each tick: the signals, and then the diagnostics. Append to `rows`, and `flush` now and then."""
 
     def __init__(
-        self, names: Sequence[str], capacity: int, scenario_ticks: int, sample_time_s: float, trace: TextIO | None
+        self,
+        rig: Rig,
+        case: Case,
+        signals: Sequence[tuple[str, Tap]],
+        diagnostics: Sequence[Diagnostic],
+        trace: TextIO | None,
     ) -> None:
         self.rows: list[tuple[float, ...]] = []
         self.length = 0
-        self._columns = {name: blank_column(name, capacity) for name in names}
-        self._signals = [position for position, name in enumerate(names) if ":" not in name]
-        self._scenario_ticks, self._sample_time_s, self._trace = scenario_ticks, sample_time_s, trace
+        # Pages that stay zero, or are never reached, take no memory.
+        capacity = case.ticks + rig.margins.max_ticks * (1 + len(rig.margins.operating_times_s))
+        self._signals = {column: np.zeros(capacity) for column in signals}
+        # Seven digits are plenty for a diagnostic, and a long run has millions of each.
+        self._diagnostics: dict[Diagnostic, FloatArray] = {name: np.zeros(capacity, np.float32) for name in diagnostics}
+        self._case = case
+        self._trace = trace
+        self._traced_positions = [list(signals).index(column) for column in rig.trace_columns.values()]
         if trace:
-            trace.write(",".join(["time_s", *(names[position] for position in self._signals)]) + "\n")
+            trace.write(",".join([TIME, *rig.trace_columns]) + "\n")
             trace.flush()
 
     def flush(self) -> None:
-        rows, start = self.rows[:], self.length
+        """Move the rows to the columns and to the trace."""
+        rows = self.rows[:]
+        start = self.length
         if not rows:
             return
         table = np.array(rows, float)
-        for column, values in zip(self._columns.values(), table.T, strict=True):
+        for column, values in zip((*self._signals.values(), *self._diagnostics.values()), table.T, strict=True):
             if values.any():
                 column[start : start + len(rows)] = values
-        del self.rows[:]
+        self.rows.clear()
         self.length += len(rows)
-        if self._trace and start < self._scenario_ticks:
-            shown = table[: self._scenario_ticks - start, self._signals].tolist()
-            lines = (
-                f"{tick * self._sample_time_s:.12g},{','.join(map(repr, row))}\n"
-                for tick, row in enumerate(shown, start)
-            )
-            self._trace.write("".join(lines))
+        if self._trace and start < self._case.ticks:
+            traced = table[: self._case.ticks - start, self._traced_positions].tolist()
+            self._trace.writelines(self._line(tick, row) for tick, row in enumerate(traced, start))
             self._trace.flush()
 
-    def columns(self, start: int = 0) -> dict[str, Column]:
+    def signals(self) -> dict[tuple[str, Tap], FloatArray]:
+        """Return each signal's column so far."""
         self.flush()
-        return {name: column[start : self.length] for name, column in self._columns.items()}
+        return {key: column[: self.length] for key, column in self._signals.items()}
+
+    def diagnostics(self) -> dict[Diagnostic, FloatArray]:
+        """Return each diagnostic's column so far."""
+        self.flush()
+        return {key: column[: self.length] for key, column in self._diagnostics.items()}
+
+    def _line(self, tick: int, values: list[float]) -> str:
+        return f"{tick * self._case.sample_time_s:.12g},{','.join(map(repr, values))}\n"

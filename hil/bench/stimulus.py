@@ -1,74 +1,79 @@
-"""What the rig plays into the loop."""
+"""What the rig plays into the loops."""
 
 from __future__ import annotations
 
 import math
 import zlib
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import signal
 
-from hil.core.record import Column
-from hil.rigfile.rig import SETPOINT, Rig
-from hil.rigfile.scenario import WaveformParts
-from hil.rigfile.wiring import Wiring
+from hil.core.arrays import FloatArray
+from hil.core.case import Case, Noise, Waveform
+from hil.core.rig import Rig
 
-DISTURBANCE = "disturbance"
+# A value for each tick, or one for all of them.
+Series = FloatArray | float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stimulus:
+    """All that the rig does to the loops for some ticks."""
+
+    ticks: int
+    levels: Mapping[str, Series]
+    """Of each test signal."""
+    injections: Mapping[str, Series] = field(default_factory=dict)
+    """Each adds to an actuator's command, or to a sensor's reading."""
+    reliefs: Mapping[str, float] = field(default_factory=dict)
+    """Each adds to an actuator's position, after its limits."""
+    has_perfect_sensors: bool = True
+
+    def levels_at(self, tick: int) -> dict[str, float]:
+        """Return each test signal's level at one tick."""
+        return {name: float(part_of(series, tick, 1)[0]) for name, series in self.levels.items()}
+
+
+def part_of(series: Series, start: int, ticks: int) -> FloatArray:
+    """Return some ticks of a series."""
+    return series[start : start + ticks] if isinstance(series, np.ndarray) else np.full(ticks, series)
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
-    """Each use of chance has its own stream, so that adding one changes no other."""
+    """Return the random numbers for one purpose. Each has its own, so that adding one changes no other."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
 
 
-@dataclass(frozen=True)
-class Stimulus:
-    ticks: int
-    levels: dict[str, Column | float]
-    """The set point, the disturbance and each free input of the plant."""
-    injection: Column | float = 0.0
-    """Adds to the actuator."""
-    dither: Column | float = 0.0
-    """Adds to the controlled output's reading."""
-    imperfect: tuple[str, ...] = ()
-    """The sensors that have their noise and rounding."""
-    draws: Column | None = None
-    """Their noise, in standard deviations, where it is not to be drawn afresh."""
-
-    def held(self) -> Stimulus:
-        """Its last levels, with perfect sensors."""
-        levels: dict[str, Column | float] = {name: float(np.ravel(v)[-1]) for name, v in self.levels.items()}
-        return replace(self, levels=levels, imperfect=())
+def scenario_stimulus(rig: Rig, case: Case, seed: int) -> Stimulus:
+    """Work out a case's scenario. A test signal that it leaves out stays at its nominal value."""
+    levels: dict[str, Series] = {name: rig.signals[name].nominal for name in rig.test_signals}
+    for name, waveform in case.stimuli.items():
+        levels[name] = _sampled(waveform, case, rig.signals[name].nominal, random_stream(seed, f"scenario {name}"))
+    return Stimulus(ticks=case.ticks, levels=levels, has_perfect_sensors=False)
 
 
-def scenario_stimulus(rig: Rig, wiring: Wiring, seed: int) -> Stimulus:
-    scenario = rig.scenario
-    plans = {name: (scenario.inputs.get(name), rig.rest(name)) for name in wiring.plant_inputs}
-    plans[SETPOINT] = scenario.setpoint, rig.rest(wiring.controlled or SETPOINT)
-    plans[DISTURBANCE] = scenario.disturbance, 0.0
-    levels = {
-        name: rest if parts is None else waveform(rig, parts, rest, random_stream(seed, f"scenario {name}"))
-        for name, (parts, rest) in plans.items()
-    }
-    return Stimulus(rig.ticks, levels, imperfect=wiring.sensors)
-
-
-def waveform(rig: Rig, parts: WaveformParts, rest: float, random: np.random.Generator) -> Column:
-    values, time_s = np.full(rig.ticks, rest), np.arange(rig.ticks) * rig.sample_time
-    for at, level in parts.steps:
-        values[rig.tick_at(at) :] = level
-    if parts.ramps:
-        times_s, levels = np.transpose(parts.ramps)
-        values[:] = np.interp(time_s, times_s, levels, left=rest)
-    if sine := parts.sine:
-        values += sine.amplitude * np.sin(2 * np.pi * time_s / sine.period + math.radians(sine.phase_deg))
-    if noise := parts.noise:
-        hold = min(max(rig.tick_at(noise.hold), 1), rig.ticks)
-        draws = random.standard_normal(rig.ticks // hold + 1)
-        if noise.correlation:
-            memory = math.exp(-hold * rig.sample_time / noise.correlation)
-            draws[1:] *= math.sqrt(1 - memory**2)
-            draws = signal.lfilter([1.0], [1.0, -memory], draws)
-        values += noise.sigma * np.repeat(draws, hold)[: rig.ticks]
+def _sampled(waveform: Waveform, case: Case, nominal: float, random: np.random.Generator) -> FloatArray:
+    time_s = np.arange(case.ticks) * case.sample_time_s
+    values = np.full(case.ticks, nominal) if waveform.samples is None else np.array(waveform.samples, float)
+    for at_s, level in waveform.steps:
+        values[case.tick_at(at_s) :] = level
+    if waveform.ramps:
+        times_s, levels = np.transpose(waveform.ramps)
+        values[:] = np.interp(time_s, times_s, levels, left=nominal)
+    if sine := waveform.sine:
+        values += sine.amplitude * np.sin(2 * np.pi * time_s / sine.period_s + math.radians(sine.phase_deg))
+    if waveform.noise:
+        values += _noise(waveform.noise, case, random)
     return values
+
+
+def _noise(noise: Noise, case: Case, random: np.random.Generator) -> FloatArray:
+    hold_ticks = min(max(case.tick_at(noise.hold_s), 1), case.ticks)
+    draws = random.standard_normal(case.ticks // hold_ticks + 1)
+    if noise.correlation_s:
+        memory = math.exp(-hold_ticks * case.sample_time_s / noise.correlation_s)
+        draws[1:] *= math.sqrt(1 - memory**2)
+        draws = signal.lfilter([1.0], [1.0, -memory], draws)
+    return noise.sigma * np.repeat(draws, hold_ticks)[: case.ticks]

@@ -13,7 +13,7 @@ import traceback
 import typer
 
 from hil.cli import commands
-from hil.core.errors import BAD_INPUT, NOT_DONE, InputError
+from hil.core.errors import ExitStatus, InputError
 from targets.errors import SetupError, TargetError
 
 _HELP = """Test fixed-point controllers and observers against a simulated process.
@@ -21,8 +21,12 @@ _HELP = """Test fixed-point controllers and observers against a simulated proces
 Exit status: 0 passed, 1 failed, 2 wrong input, 3 the test could not be done.
 """
 
+# Typer turns Ctrl-C into this status.
+_TYPER_INTERRUPTED = 130
+
 
 def application() -> typer.Typer:
+    """Gather the subcommands."""
     app = typer.Typer(
         help=_HELP, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -31,39 +35,46 @@ def application() -> typer.Typer:
     return app
 
 
-def _stop(*_: object) -> None:
-    raise KeyboardInterrupt
-
-
 def main() -> None:
+    """Run the command, and turn each kind of error into its exit status."""
     # The matrices are small: threads only cost time, and a busy one would disturb the loop's timing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _stop)
+    _treat_signals_as_ctrl_c()
     try:
         application()(prog_name="hil")
     except SystemExit as ending:
-        # Typer turns an interruption into status 130.
-        if ending.code == 130:
-            _end(NOT_DONE, "interrupted")
+        if ending.code == _TYPER_INTERRUPTED:
+            _end(ExitStatus.NOT_DONE, "interrupted")
         raise
     except (InputError, SetupError) as error:
-        _end(BAD_INPUT, str(error))
+        _end(ExitStatus.BAD_INPUT, str(error))
     except (TargetError, OSError) as error:
-        _end(NOT_DONE, str(error))
+        _end(ExitStatus.NOT_DONE, str(error))
     except KeyboardInterrupt:
-        _end(NOT_DONE, "interrupted")
+        _end(ExitStatus.NOT_DONE, "interrupted")
     except Exception:
         # Python's own status would be 1, which here means that the device failed.
-        _end(NOT_DONE, f"{traceback.format_exc()}This is a defect in hilrig, and no verdict on the device.")
+        _end(ExitStatus.NOT_DONE, f"{traceback.format_exc()}This is a defect in hilrig, and no verdict on the device.")
 
 
-def _end(status: int, message: str) -> None:
+def _treat_signals_as_ctrl_c() -> None:
+    """Let a command that is told to stop leave its device safe, and write its verdict."""
+
+    def interrupt(*_: object) -> None:
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
+    # `nohup` has set the hang-up to be ignored.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, interrupt)
+
+
+def _end(status: ExitStatus, message: str) -> None:
     from hil.report.terminal import say
 
     say(f"error: {message}", "red", error=True)
-    sys.exit(status)
+    sys.exit(int(status))

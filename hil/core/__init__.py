@@ -1,1 +1,1 @@
-"""One layer of the rig."""
+"""The data types that every other layer shares. It imports nothing else of the project."""

@@ -7,19 +7,21 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Status:
+    """Where a run has got to."""
+
     stage: str
-    done: int
-    total: int | None
+    ticks_done: int
+    ticks_expected: int | None
     signals: dict[str, float]
-    missed: int
+    missed_deadlines: int
     retries: int
 
 
 class Progress:
-    """This one shows nothing."""
+    """Receives a run's news. This base class shows none of it."""
 
     def say(self, text: str) -> None:
-        """A line that stays."""
+        """Show a line that stays."""
 
     def show(self, status: Status) -> None:
-        """A few times a second."""
+        """Show the present status. It is called a few times a second."""

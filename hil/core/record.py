@@ -1,129 +1,214 @@
-"""Everything that a run observed. Metrics and the verdict are pure functions of this and the rig file."""
+"""All that was observed in one case, and no conclusion. A verdict is a pure function of the rig and this."""
 
 from __future__ import annotations
 
-import io
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Literal
+from enum import IntEnum, StrEnum
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import TypeAdapter
 
-from firmware.blocks.station import HOLD
-from hil.rigfile.rig import SETPOINT
-from hil.rigfile.wiring import Wiring
-from targets.device import LinkCounts, Provenance
+from hil.core.arrays import ComplexArray, FloatArray
+from hil.core.signals import Tap
 
-FORMAT = 1
-MEASURED = "_measured"
-Column = NDArray[np.float64]
-
-# Columns that are no signal of the plant or the device. The colon keeps them apart.
-COMMAND = "loop:command"
-"""The device's actuator output, before limits, faults and injection."""
-SENT_SETPOINT = "loop:setpoint"
-LATENCY = "link:latency_s"
-"""For a request that timed out, how long it waited. NaN where none was sent, or there is no link."""
-UNANSWERED, MISSED = "link:unanswered", "link:missed"
-LATENESS, BUSY = "rig:lateness_s", "rig:busy_s"
-RESTART = "device:restart"
-"""1 where the rig reset the device before the tick, 2 where it restarted by itself."""
-UNASKED, SATURATIONS, STEP_TICKS = "device:unasked_steps", "device:saturations", "device:step_ticks"
-MISMATCH, FLOAT_ERROR = "reference:mismatch", "reference:float_error"
-SINGLE_PRECISION = (LATENCY, LATENESS, BUSY, STEP_TICKS, MISMATCH, FLOAT_ERROR)
-"""Seven digits are plenty for these, and a long run has millions of each."""
-
-Stability = Literal["stable", "unstable", "unresponsive", "saturated", "undecided"]
+# The cause of a test that the user broke off starts with these words.
+INTERRUPTED = "the run was interrupted"
 
 
-def blank_column(name: str, ticks: int) -> Column:
-    """Pages that stay zero, or are never reached, take no memory."""
-    return np.zeros(ticks, np.float32 if name in SINGLE_PRECISION else float)
+class Diagnostic(StrEnum):
+    """A figure for each tick that is about the link, the device or the rig, and not about a signal."""
+
+    LATENCY_S = "latency_s"
+    """For a request that timed out, how long it waited. NaN where none was sent, or there is no link."""
+    UNANSWERED = "unanswered"
+    MISSED_DEADLINE = "missed_deadline"
+    RESTART = "restart"
+    """A code of `Restart`."""
+    UNASKED_STEPS = "unasked_steps"
+    """Steps that the device's watchdog took since its last reply."""
+    SATURATIONS = "saturations"
+    STEP_TICKS = "step_ticks"
+    """How long the control step took, in counts of the device's own timer."""
+    LATENESS_S = "lateness_s"
+    """In real time, how late the rig began the tick."""
+    BUSY_S = "busy_s"
+    """In real time, the processor time that the rig spent on the tick."""
+    MISMATCH = "mismatch"
+    """1 where the firmware differs from the integer reference."""
+    FLOAT_ERROR = "float_error"
+    """The largest gap between an output and the same algorithm in floating point."""
 
 
-def sent_column(name: str) -> str:
-    """Where a device's input is kept, as it got it."""
-    return {HOLD: f"loop:{HOLD}", SETPOINT: SENT_SETPOINT}.get(name, name + MEASURED)
+class Restart(IntEnum):
+    """Whether the device lost its state before a tick."""
+
+    NONE = 0
+    BY_THE_RIG = 1
+    BY_ITSELF = 2
+
+
+class Stage(StrEnum):
+    """What the rig was doing in a segment. All but the first are the tests that follow the scenario."""
+
+    SCENARIO = "scenario"
+    STEADY_STATE = "steady state"
+    """Nothing is injected, until the loops have settled."""
+    STEP = "step"
+    """A constant adds to an actuator or a reading."""
+    RELIEF = "relief"
+    """An output rests at a limit, and the plant is made to feel it a little inside that limit."""
+    FALSE_READING = "false reading"
+    """A reading is offset, to see whether the controller leaves its limit."""
+    MULTISINE = "multisine"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Segment:
+    """A stretch of ticks in which the rig did one thing."""
+
+    stage: Stage
+    start: int = 0
+    stop: int = 0
+    operating_tick: int = 0
+    """The tick of the scenario whose levels were held."""
+    signal: str = ""
+    """The actuator, sensor or output that the rig acted on."""
+    size: float = 0.0
+    """Of the step or the offset; or the multisine's peak."""
+    attempt: int = 0
+    """Multisines of one attempt are analysed together."""
+    period: int = 0
+    """Of a multisine, in ticks."""
+    transient: int = 0
+    """The ticks at a multisine's start that are not analysed."""
+
+    @property
+    def ticks(self) -> slice:
+        """Its part of each column."""
+        return slice(self.start, self.stop)
+
+
+class EventKind(StrEnum):
+    """Something that happened at one tick."""
+
+    FAULT_FIRED = "fault fired"
+    """A scheduled fault struck for the first time."""
+    INVALID_OUTPUT = "invalid output"
+    """The device sent NaN or infinity, which ended the case."""
+    RUNAWAY = "runaway"
+    """The plant grew past any number, which ended the case."""
+    ABORTED = "aborted"
+    """The test could not be finished: the link was lost, or the user broke it off."""
 
 
 @dataclass(frozen=True)
-class Multisine:
-    """The ticks that margins are computed from: whole periods, after the transient."""
+class Event:
+    """Something that happened, and when."""
 
-    start: int
-    period: int
-    periods: int
-    amplitude: float
-    saturated: bool
-    one_sensor: bool
-    """Whether the loop closes through the controlled output's sensor alone."""
+    kind: EventKind
+    tick: int
+    text: str = ""
+    fault: int | None = None
+    """Its position among the case's faults."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceFacts:
+    """What is known of the device under test."""
+
+    name: str
+    description: str
+    inputs: tuple[str, ...]
+    """The signals that it was sent."""
+    outputs: tuple[str, ...]
+    """What it sent, estimates included."""
+    physical: bool = False
+    """Whether it was reached by an address that the user gave, so that it may be real hardware."""
+    was_reset: bool = True
+    """Whether the rig put it in its initial state before the case."""
+    identity: str | None = None
+    """As read from the device."""
+    image_sha256: str | None = None
+    flash_bytes: int | None = None
+    ram_bytes: int | None = None
+    instructions_per_tick: float | None = None
+    """Where the device's step timer counts instructions."""
+    clock_hz: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkFacts:
+    """What the link counted, and what it could show."""
+
+    retries: int | None = 0
+    """None where the device is the master, whose retries the rig cannot count."""
+    discarded: int = 0
+    clamped: int = 0
+    bytes: int = 0
+    detects_restarts: bool = False
+    observes_steps: bool = True
+    """Whether a reply proves that the controller took a step. Without a handshake it does not."""
+    resolutions: Mapping[str, float] = field(default_factory=dict)
+    """One count of the register that carries each signal."""
 
 
 @dataclass(frozen=True)
-class Probe:
-    """What the tests after the scenario found."""
+class BaselineTrace:
+    """One column of an earlier trace."""
 
-    stability: Stability
-    reason: str = ""
-    multisine: Multisine | None = None
+    time_s: FloatArray
+    values: FloatArray
 
 
-@dataclass(frozen=True)
-class Facts:
-    wiring: Wiring
-    target: Provenance
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """Every tick of one case: its scenario first, then the stability and margin tests."""
+
+    rig_sha256: str
+    case: str
     sample_time_s: float
-    scenario_ticks: int
-    """How many were run."""
     seed: int
     speed: float | None
+    """Simulated seconds to one of the wall clock. None is lockstep."""
     deadline_s: float
-    counts: LinkCounts
     started: str
-    sees_restarts: bool
-    """Whether the device has a handshake, by which a restart shows."""
-    probe: Probe | None = None
-    failure: str = ""
-    """What the device or the loop did that ended the run."""
-    error: str = ""
-    """Why the test could not be finished."""
-
-
-@dataclass(frozen=True)
-class Record:
-    facts: Facts
-    columns: dict[str, Column]
-    """A value a tick: the scenario first, then the stability probe and the multisine."""
-    nominal: NDArray[np.complex128] = field(default_factory=lambda: np.zeros(0, complex))
-    """The design model's response on the multisine's fine grid, for the robust-stability test."""
+    device: DeviceFacts
+    link: LinkFacts
+    columns: Mapping[tuple[str, Tap], FloatArray]
+    diagnostics: Mapping[Diagnostic, FloatArray]
+    segments: tuple[Segment, ...]
+    events: tuple[Event, ...] = ()
+    baselines: Mapping[str, BaselineTrace] = field(default_factory=dict)
+    """The earlier traces that the case is compared with, by the id of each requirement."""
+    design_responses: Mapping[int, ComplexArray] = field(default_factory=dict)
+    """The design model's frequency response, for robust stability, on the grid of each multisine period."""
 
     @property
     def scenario(self) -> slice:
-        return slice(0, self.facts.scenario_ticks)
+        """The ticks of the scenario that were run."""
+        return self.segments[0].ticks if self.segments else slice(0, 0)
 
     @property
-    def time_s(self) -> Column:
-        return np.arange(self.facts.scenario_ticks, dtype=float) * self.facts.sample_time_s
+    def scenario_ticks(self) -> int:
+        """How many ticks of the scenario were run."""
+        return int(self.scenario.stop)
 
     @property
-    def trace(self) -> dict[str, Column]:
-        """The columns of `trace.csv`."""
-        signals = {name: values[self.scenario] for name, values in self.columns.items() if ":" not in name}
-        return {"time_s": self.time_s} | signals
+    def time_s(self) -> FloatArray:
+        """The time of each tick of the scenario."""
+        return np.arange(self.scenario_ticks, dtype=float) * self.sample_time_s
 
+    @property
+    def abort_cause(self) -> str:
+        """Why the test could not be finished, or nothing."""
+        return "; ".join(event.text for event in self.events if event.kind is EventKind.ABORTED)
 
-def save_record(record: Record, path: Path) -> None:
-    """As a numpy archive, with no pickled object in it."""
-    arrays = {f"column/{name}": values for name, values in record.columns.items()}
-    facts = np.frombuffer(TypeAdapter(Facts).dump_json(record.facts), np.uint8)
-    np.savez_compressed(path, allow_pickle=False, format=FORMAT, facts=facts, nominal=record.nominal, **arrays)
+    @property
+    def fatal_failure(self) -> str:
+        """What the device or the plant did that ended the case, or nothing."""
+        fatal = (EventKind.INVALID_OUTPUT, EventKind.RUNAWAY)
+        return "; ".join(event.text for event in self.events if event.kind in fatal)
 
-
-def load_record(source: Path | io.BytesIO) -> Record:
-    with np.load(source, allow_pickle=False) as archive:
-        if archive["format"] != FORMAT:
-            raise ValueError(f"the record has format {archive['format']}, and this release reads format {FORMAT}")
-        columns = {key.removeprefix("column/"): archive[key] for key in archive if key.startswith("column/")}
-        return Record(TypeAdapter(Facts).validate_json(archive["facts"].tobytes()), columns, archive["nominal"])
+    def true(self, name: str) -> FloatArray:
+        """Return a signal's true value at every tick."""
+        return self.columns[name, Tap.TRUE]

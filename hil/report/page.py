@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from hil.core.report_items import Exhibit, Panel
+from hil.core.report_items import Plot, ReportItem, Table, Trends
 from hil.core.result import Result
-from hil.rigfile.base import duration_text
+from hil.report.time_plots import trends_plot
+from hil.report.values import value_text, verdict_text
 
-_WIDTH_IN, _DPI = 9.6, 110
+__all__ = ["CaseSection", "page", "png", "value_text"]
+
+_WIDTH_IN = 9.6
+_DOTS_PER_INCH = 110
 _STYLE = {
     "axes.axisbelow": True,
     "axes.grid": True,
-    "axes.prop_cycle": "cycler(color=['#1f5fa8', '#d9731a', '#2e8b57', '#8a4fb0', '#777777'])",
+    "axes.prop_cycle": "cycler(color=['#1f5fa8', '#d9731a', '#2e8b57', '#8a4fb0', '#777777', '#8c564b'])",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "font.size": 9,
@@ -30,37 +34,70 @@ _STYLE = {
     "lines.linewidth": 1.3,
 }
 
+_MEANINGS = {
+    "pass": "Every requirement was measured and holds.",
+    "fail": "It was tested and failed.",
+    "error": "The test could not be done. This is not a pass.",
+}
 
-def page(title: str, lead: Sequence[str], exhibits: Sequence[Exhibit], result: Result | None = None) -> str:
+# The banner of a run with hundreds of cases should still fit on a screen.
+_MOST_PROBLEMS = 20
+
+
+@dataclass(frozen=True)
+class CaseSection:
+    """One case's part of a page."""
+
+    name: str
+    lead: Sequence[str]
+    items: Sequence[ReportItem]
+    result: Result
+
+
+def page(
+    title: str,
+    lead: Sequence[str],
+    items: Sequence[ReportItem],
+    result: Result | None = None,
+    cases: Sequence[CaseSection] = (),
+) -> str:
+    """Write a page that needs no other file. All text is escaped.
+
+    Args:
+        title: Its heading.
+        lead: The paragraphs under the verdict. Empty ones are left out.
+        items: The tables and plots at its end.
+        result: Gives the verdict and, unless there are `cases`, the table of requirements.
+        cases: Each gets a row of an overview, and a section.
+    """
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(png=lambda panel: base64.b64encode(png(panel)).decode(), shown=value_text)
-    environment.tests["panel"] = lambda exhibit: isinstance(exhibit, Panel)
-    return environment.get_template("page.html").render(title=title, lead=lead, exhibits=exhibits, result=result)
+    environment.filters["png_base64"] = lambda item: base64.b64encode(png(item)).decode()
+    environment.filters["value_text"] = value_text
+    environment.filters["verdict_text"] = verdict_text
+    environment.tests["table"] = lambda item: isinstance(item, Table)
+    template = environment.get_template("page.html", globals={"meanings": _MEANINGS, "most_problems": _MOST_PROBLEMS})
+    return template.render(title=title, lead=lead, items=items, result=result, cases=cases)
 
 
-def png(panel: Panel) -> bytes:
+def png(item: Plot | Trends) -> bytes:
+    """Draw a plot."""
+    plot = trends_plot(item) if isinstance(item, Trends) else item
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         # A glyph that the font lacks is drawn as a box, which is no reason to trouble the user.
         warnings.simplefilter("ignore")
-        figure = Figure(figsize=(_WIDTH_IN, panel.height_in), layout="constrained")
-        panel.draw(figure)
-        for axes in figure.axes:
-            legend = axes.get_legend()
-            labels = (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts)
-            for text in (*labels, *(legend.get_texts() if legend else ())):
-                text.set_parse_math(False)
+        figure = Figure(figsize=(_WIDTH_IN, plot.height_in), layout="constrained")
+        plot.draw(figure)
+        _keep_text_plain(figure)
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return buffer.getvalue()
 
 
-def value_text(value: float | None, metric: str = "", uncertainty: float | None = None) -> str:
-    if value is None:
-        return "not measured"
-    if math.isinf(value):
-        return "never" if metric.endswith("settling_s") else "unbounded"
-    text = f"{value:.0f}" if value == round(value) or abs(value) >= 1e4 else f"{value:.4g}"
-    text += f" ± {float(f'{uncertainty:.2g}'):g}" if uncertainty else ""
-    is_time = metric.endswith("_s") and not metric.endswith("_per_s")
-    return f"{text} ({duration_text(value)})" if is_time and value >= 120 else text
+def _keep_text_plain(figure: Figure) -> None:
+    """A `$` in a user's unit or name must start no formula. Only the numbers on a logarithmic axis need one."""
+    for axes in figure.axes:
+        legend = axes.get_legend()
+        legend_texts = legend.get_texts() if legend else []
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts, *legend_texts):
+            text.set_parse_math(False)

@@ -1,92 +1,111 @@
-"""The report of a run, and of a design."""
+"""The tables and plots of one case of a run."""
 
 from __future__ import annotations
 
 import importlib.metadata
-import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from hil.analysis.margins.estimate import Measured
-from hil.analysis.metrics.device import board_estimate_s
-from hil.analysis.metrics.margins import measured_margins
-from hil.core.record import Record
-from hil.core.report_items import Exhibit, Table
+from hil.analysis.examination import Examination
+from hil.analysis.metrics import signal as signal_metrics
+from hil.core.durations import duration_text
+from hil.core.record import Record, Stage
+from hil.core.report_items import ReportItem, Table, Trends
 from hil.core.result import Result
+from hil.core.rig import Rig
 from hil.report import trends
-from hil.report.frequency import frequency_exhibits, robust_panel
-from hil.report.page import page, value_text
-from hil.rigfile.base import duration_text
-from hil.rigfile.rig import Rig
-from hil.workflows.design import Design
-from hil.workflows.execute import Plan
-from hil.workflows.model_margins import model_loop
+from hil.report.frequency import Prediction, measured_margin_items
+from hil.report.latency import latency_plots
+from hil.report.values import value_text
+
+_SIGNAL_PREFIX = "signal."
+
+# result.json has every metric. A table of a report has no more rows than this.
+_MOST_ROWS = 200
 
 
-def run_report(plan: Plan, record: Record | None, result: Result) -> str:
-    rig = plan.rig
-    if record is None or record.facts.scenario_ticks < 2:
-        return page(rig.name, [rig.description, f"Target: {plan.target}."], [], result)
-    metrics = {name: value for name, value in result.metrics.items() if value is not None}
-    exhibits: list[Exhibit] = [trends.trends(rig, record)]
-    exhibits += [trends.estimates(rig, record, name) for name in list(plan.wiring.estimates)[:8]]
-    if record.facts.scenario_ticks == rig.ticks:
-        exhibits += rig.plant.run_exhibits(rig, record)
-        exhibits += [exhibit for law in rig.laws for exhibit in law.run_exhibits(rig, record)]
-    measured = measured_margins(rig, record)
-    model = model_loop(rig, plan.design.process, plan.design.feedback) if plan.design else None
-    exhibits += frequency_exhibits(rig, measured if isinstance(measured, Measured) else None, model)
-    if "latency.max_ms" in metrics:
-        exhibits.append(trends.latency(record, latency_caption(record, metrics)))
-    rows = tuple((name, value_text(value, name, result.uncertainty.get(name))) for name, value in metrics.items())
-    exhibits += [Table("All metrics", rows), _setup(rig, record)]
-    exhibits += _law_exhibits(plan.design) if plan.design else []
-    return page(rig.name, [rig.description, f"Tested: {record.facts.target.description}"], exhibits, result)
+def case_items(
+    examination: Examination,
+    result: Result,
+    *,
+    extra_items: Sequence[ReportItem],
+    predictions: Mapping[str, Prediction],
+    robustness_items: Sequence[ReportItem],
+    origin: Mapping[str, str],
+) -> list[ReportItem]:
+    """Describe a case that was run: trends, estimates, margins, latency, metrics and set-up.
+
+    Args:
+        examination: The case and its record.
+        result: Its own result.
+        extra_items: What its plant and its control algorithms add.
+        predictions: The model's margins, by break point.
+        robustness_items: The robust stability of the model.
+        origin: The first rows of the set-up, which the record does not hold.
+    """
+    rig = examination.rig
+    record = examination.record
+    items = [
+        *trends.signal_trends(rig, examination.case, record, result),
+        *trends.estimate_trends(rig, record),
+        *extra_items,
+        *measured_margin_items(examination, result, predictions),
+        *robustness_items,
+        *latency_plots(record, result),
+        *_metric_tables(rig, result),
+        _setup_table(rig, record, origin),
+    ]
+    timeline = trends.timeline(examination.case, record, result)
+    return [replace(item, timeline=timeline) if isinstance(item, Trends) else item for item in items]
 
 
-def latency_caption(record: Record, metrics: dict[str, float]) -> str:
-    caption = (
-        f"Measured by this computer's clock: median {metrics['latency.p50_ms']:.3g} ms, "
-        f"worst {metrics['latency.max_ms']:.3g} ms, against a deadline of {duration_text(record.facts.deadline_s)}."
-    )
-    if estimate := board_estimate_s(record, metrics):
-        wire, step = map(duration_text, estimate)
-        caption += (
-            f" Estimate for the board, not measured: {duration_text(sum(estimate))}, of which {wire} on the wire "
-            f"at 115200 baud and {step} in the step, at 1.5 cycles an instruction."
-        )
-    return caption
+def _metric_tables(rig: Rig, result: Result) -> list[Table]:
+    measured = {name: value for name, value in result.metrics.items() if value is not None}
+    metric_rows = [
+        (name, value_text(value, name, result.uncertainty.get(name)))
+        for name, value in measured.items()
+        if not name.startswith(_SIGNAL_PREFIX)
+    ]
+    signal_rows = []
+    for name, signal in rig.signals.items():
+        values = [measured.get(metric) for metric in signal_metrics.metric_names([name])]
+        if any(value is not None for value in values):
+            signal_rows.append((trends.axis_label(signal), *map(value_text, values)))
+    tables = [
+        _bounded_table("Metrics", metric_rows, (), "Those that were not measured are left out."),
+        _bounded_table(
+            "Signals",
+            signal_rows,
+            ("Signal", *signal_metrics.FIGURES),
+            "The metrics signal.NAME.*, of each true value over the scenario.",
+        ),
+    ]
+    return [table for table in tables if table.rows]
 
 
-def design_exhibits(rig: Rig, design: Design) -> list[Exhibit]:
-    model = model_loop(rig, design.process, design.feedback)
-    robust = [robust_panel(rig, model)] if model and model.weighted is not None else []
-    return [*rig.plant.design_exhibits(rig), *_law_exhibits(design), *frequency_exhibits(rig, None, model), *robust]
+def _bounded_table(title: str, rows: Sequence[tuple[str, ...]], header: tuple[str, ...], caption: str) -> Table:
+    if len(rows) > _MOST_ROWS:
+        caption += f" {len(rows) - _MOST_ROWS} more rows are in result.json."
+    return Table(title, tuple(rows[:_MOST_ROWS]), header, caption)
 
 
-def _law_exhibits(design: Design) -> list[Exhibit]:
-    def bound(name: str) -> str:
-        if design.roundoff is None:
-            return "none: the law is not linear"
-        return f"{design.roundoff[name]:.2g}" if math.isfinite(design.roundoff[name]) else "none: it integrates"
-
-    rows = tuple((s.name, f"±{s.peak:.4g}", f"{s.resolution:.2g}", bound(s.name)) for s in design.kernel.outputs)
-    caption = "Proven at build time: no accumulator can wrap, for any input."
-    table = Table("Fixed point", rows, ("Output", "Range", "Resolution", "Bound on round-off"), caption)
-    return [*(exhibit for law in design.laws for exhibit in law.exhibits()), table]
-
-
-def _setup(rig: Rig, record: Record) -> Table:
-    facts, test = record.facts, record.facts.probe and record.facts.probe.multisine
+def _setup_table(rig: Rig, record: Record, origin: Mapping[str, str]) -> Table:
     rows = {
-        "Rig file": rig.origin.source,
-        "Plant": f"{rig.plant.model}, simulated",
-        "Target": facts.target.name,
-        "Firmware identity, read from the device": facts.target.identity,
-        "Image SHA-256": facts.target.image_sha256,
-        "Time": f"real time at speed {facts.speed:g}" if facts.speed else "lockstep",
-        "Scenario": f"{facts.scenario_ticks:,} ticks of {duration_text(facts.sample_time_s)}, seed {facts.seed}",
-        "Loop gain and delay": f"{rig.loop.gain:g}, {duration_text(rig.loop.delay)}",
-        "Multisine": test and f"{test.periods} × {test.period:,} ticks, peak {test.amplitude:.3g}",
-        "Started": facts.started,
-        "hilrig": importlib.metadata.version("hilrig"),
+        **origin,
+        "Target": record.device.name,
+        "Firmware identity, read from the device": record.device.identity,
+        "Image SHA-256": record.device.image_sha256,
+        "Time": f"real time at speed {record.speed:g}" if record.speed else "lockstep",
+        "Scenario": f"{record.scenario_ticks:,} ticks of {duration_text(record.sample_time_s)}, seed {record.seed}",
     }
-    return Table("Set-up", tuple((name, str(value)) for name, value in rows.items() if value))
+    for name, change in rig.path_changes.items():
+        rows[f"Gain and delay at {name}"] = f"{change.gain:g}, {duration_text(change.delay_s)}"
+    for segment in record.segments:
+        if segment.stage is Stage.MULTISINE:
+            length = f"{segment.stop - segment.start:,} ticks"
+            rows[f"Last multisine at {segment.signal}"] = (
+                f"{length}, period {segment.period:,}, peak {segment.size:.3g}"
+            )
+    rows["Started"] = record.started
+    rows["hilrig"] = importlib.metadata.version("hilrig")
+    return Table("Set-up", tuple((name, value) for name, value in rows.items() if value))

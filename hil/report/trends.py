@@ -1,121 +1,181 @@
-"""Plots against time, and of latency."""
+"""Which signals of a case are plotted against time, and how."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.ticker import LogLocator
 
 from hil.analysis.metrics.estimation import estimation_error
-from hil.bench.faults import fault_ticks
-from hil.catalog.controllers import ESTIMATE
-from hil.core import record as rec
-from hil.core.record import Column, Record
-from hil.core.report_items import Panel
-from hil.rigfile.base import SECONDS, duration_text
-from hil.rigfile.rig import SETPOINT, Rig
+from hil.core.case import Case
+from hil.core.record import Record
+from hil.core.report_items import Curve, Timeline, TrendRow, Trends
+from hil.core.requirements import Always, Baseline, MetricLimit, Requirement, Response
+from hil.core.result import Result
+from hil.core.rig import Rig
+from hil.core.signals import Boolean, Enumeration, Loop, Signal, Tap
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+# trace.csv has every signal. A report plots no more than these.
+_MOST_LOOPS = 8
+_MOST_OTHER_SIGNALS = 16
+_MOST_ESTIMATES = 8
 
-_BUCKETS = 1500
-_MOST_ROWS = 6
+# A plot of more rows would not fit on a printed page.
+_ROWS_PER_PLOT = 8
+
+# An axis covers at least this fraction of its signal's range, so that a constant is not drawn as its round-off.
 _LEAST_SPAN = 0.005
-"""Of a signal's range, so that a constant is not drawn as its round-off."""
+
+# Two curves that differ by less than this fraction of the range are one, but for rounding on the wire.
+_ROUNDING = 1e-6
+
+_LONGEST_UNIT = 20
 
 
-def time_unit(record: Record) -> str:
-    return duration_text(max(record.facts.scenario_ticks * record.facts.sample_time_s, 1.0)).split()[1]
+def timeline(case: Case, record: Record, result: Result) -> Timeline:
+    """Place a case's faults and broken requirements on the part of its scenario that was run."""
+    faults = []
+    for fault in case.faults:
+        ticks = case.fault_ticks(fault)
+        if ticks.start < record.scenario_ticks:
+            stop = min(ticks.stop, record.scenario_ticks)
+            faults.append((fault.label, ticks.start * case.sample_time_s, stop * case.sample_time_s))
+    violations = [(check.id, check.time_s) for check in result.requirements if check.time_s is not None]
+    return Timeline(case.sample_time_s, tuple(faults), tuple(violations))
 
 
-def plot_trend(axes: Axes, record: Record, values: Column, **style: Any) -> None:
-    """The scenario's part of a column. A long one is drawn by its extremes, so that no spike is lost."""
-    values = values[record.scenario]
-    ticks, step = (np.arange(min(len(values), 2 * _BUCKETS)), record.facts.sample_time_s / SECONDS[time_unit(record)])
-    if len(values) > 2 * _BUCKETS:
-        edges = np.linspace(0, len(values), _BUCKETS, endpoint=False).astype(int)
-        ticks = np.repeat(edges, 2)
-        values = np.column_stack([np.minimum.reduceat(values, edges), np.maximum.reduceat(values, edges)]).ravel()
-    axes.plot(ticks * step, values, **style)
+def axis_label(signal: Signal) -> str:
+    """Return a signal's name, and its unit if it has one."""
+    return f"{signal.name}, {signal.unit[:_LONGEST_UNIT]}" if signal.unit else signal.name
 
 
-def stacked_axes(figure: Figure, rig: Rig, record: Record, rows: int) -> list[Axes]:
-    """Rows on one time axis, with the faults shaded."""
-    stack = list(figure.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
-    step = rig.sample_time / SECONDS[time_unit(record)]
-    for number, fault in enumerate(rig.fault):
-        ticks = fault_ticks(rig, fault)
-        for axes in stack:
-            axes.axvspan(ticks.start * step, ticks.stop * step, facecolor="#b4231818", edgecolor="#b4231860")
-        place = {"transform": stack[0].get_xaxis_transform(), "va": "top", "color": "#b42318", "fontsize": 8}
-        stack[0].text(ticks.start * step, 0.98 - 0.1 * (number % 4), f" {fault.label}", **place)
-    stack[-1].set_xlabel(f"time, {time_unit(record)}")
-    return stack
+def signal_trends(rig: Rig, case: Case, record: Record, result: Result) -> list[Trends]:
+    """Plot each loop, and then the other signals that matter. Where not all fit, those of an unmet requirement do."""
+    unmet = {check.id for check in result.requirements if check.verdict != "pass"}
+    suspects = _named_by(rig, [requirement for requirement in case.requirements if requirement.id in unmet])
+    by_suspicion = sorted(rig.loops, key=lambda loop: set(suspects).isdisjoint(_signals_of(loop)))
+    loops = [loop for loop in rig.loops if loop in by_suspicion[:_MOST_LOOPS]]
+
+    in_loops = {name for loop in loops for name in _signals_of(loop)}
+    wanted = [*suspects, *_named_by(rig, case.requirements), *_of_interest(rig, case, record)]
+    others = [name for name in dict.fromkeys(wanted) if name not in in_loops]
+    other_rows = [_signal_row(rig, record, name) for name in others[:_MOST_OTHER_SIGNALS]]
+
+    if len(loops) > 1:
+        groups = [(f"Trends of {loop.title}", _loop_rows(rig, record, loop)) for loop in loops]
+        groups.append(("Other signals", other_rows))
+    else:
+        groups = [("Trends", [*(row for loop in loops for row in _loop_rows(rig, record, loop)), *other_rows])]
+    parts = [
+        (f"{title}, continued" if start else title, tuple(rows[start : start + _ROWS_PER_PLOT]))
+        for title, rows in groups
+        for start in range(0, len(rows), _ROWS_PER_PLOT)
+    ]
+    caption = _caption(timeline(case, record, result), left_out=len(others) - len(other_rows))
+    return [Trends(title, "" if position else caption, rows) for position, (title, rows) in enumerate(parts)]
 
 
-def label(rig: Rig, name: str) -> str:
-    unit = rig.signals[name].unit[:20] if name in rig.signals else ""
-    return f"{name}, {unit}" if unit else name
-
-
-def trends(rig: Rig, record: Record) -> Panel:
-    wiring, columns = record.facts.wiring, record.columns
-    moving = [name for name in (*wiring.plant_inputs, "disturbance") if name in columns and np.ptp(columns[name])]
-    names = list(dict.fromkeys(filter(None, [wiring.controlled, *wiring.sensors, wiring.actuator, *moving])))
-
-    def draw(figure: Figure) -> None:
-        for axes, name in zip(stacked_axes(figure, rig, record, len(names[:_MOST_ROWS])), names, strict=False):
-            if name in wiring.sensors:
-                plot_trend(axes, record, columns[name + rec.MEASURED], color="#b8c4d2", lw=0.8, label="measured")
-            plot_trend(axes, record, columns[name], label="true")
-            if name == wiring.controlled:
-                plot_trend(axes, record, columns[SETPOINT], ls="--", label="set point")
-            if name == wiring.actuator and rig.fault:
-                plot_trend(axes, record, columns[rec.COMMAND], ls=":", label="commanded")
-            axes.set_ylabel(label(rig, name))
-            (low, high), least = axes.get_ylim(), _LEAST_SPAN * rig.signals[name].span if name in rig.signals else 0
-            if high - low < least:
-                axes.set_ylim(low - least / 2, high + least / 2)
-            if len(axes.lines) > 1:
-                axes.legend(loc="best", ncols=3)
-
-    caption = "The scenario." + (" Faults are shaded." if rig.fault else "")
-    return Panel("Trends", caption, draw, 0.6 + 1.7 * len(names[:_MOST_ROWS]))
-
-
-def estimates(rig: Rig, record: Record, name: str) -> Panel:
-    parts, signal = record.facts.wiring.estimates[name], rig.signals.get(name)
-
-    def draw(figure: Figure) -> None:
-        top, bottom = stacked_axes(figure, rig, record, 2)
+def estimate_trends(rig: Rig, record: Record) -> list[Trends]:
+    """Plot each estimate beside its true value. A profile is shown at its ends and its middle."""
+    trends = []
+    for name, estimate in list(rig.estimates.items())[:_MOST_ESTIMATES]:
+        parts = estimate.parts
+        curves = []
         for part in dict.fromkeys([parts[0], parts[len(parts) // 2], parts[-1]]):
-            plot_trend(top, record, record.columns[part], label=f"{part}, true")
-            plot_trend(top, record, record.columns[part + ESTIMATE], ls="--", label="estimate")
-        top.set_ylabel(label(rig, name))
-        top.legend(ncols=3)
-        plot_trend(bottom, record, error := estimation_error(record, name, record.scenario), lw=0.9)
-        if signal and signal.tolerance:
-            bottom.axhline(signal.tolerance, color="#b42318", ls="--", label="tolerance")
-            bottom.legend()
-        bottom.set(ylabel="size of the error", yscale="log" if error.any() else "linear")
+            curves.append(Curve(f"{part}, true", record.true(part)[record.scenario]))
+            curves.append(Curve("estimate", record.columns[part, Tap.ESTIMATED][record.scenario], "dashed"))
+        tolerance = estimate.signal.tolerance
+        error = Curve("error", estimation_error(record, parts, record.scenario))
+        rows = (
+            TrendRow(axis_label(estimate.signal), tuple(curves)),
+            TrendRow("size of the error", (error,), "log", levels=(tolerance,) if tolerance else ()),
+        )
+        caption = "The device never sees the true value."
+        if tolerance:
+            caption += " The dashed red line is the tolerance."
+        trends.append(Trends(f"Estimate of {name}", caption, rows))
+    return trends
 
-    return Panel(f"Estimate of {name} against the truth", "The device never sees the true value.", draw, 4.0)
+
+def _caption(events: Timeline, left_out: int) -> str:
+    sentences = []
+    if events.faults:
+        sentences.append("Faults are shaded.")
+    if events.violations:
+        sentences.append("A red line marks when a requirement was first broken.")
+    if left_out:
+        sentences.append(f"{left_out} more signals are not plotted. trace.csv has them all.")
+    return " ".join(sentences)
 
 
-def latency(record: Record, caption: str) -> Panel:
-    def draw(figure: Figure) -> None:
-        values = record.columns[rec.LATENCY]
-        values = 1e3 * values[values > 0]
-        axes = figure.subplots()
-        axes.hist(values, np.geomspace(0.9 * values.min(), 1.1 * values.max(), 80).tolist(), log=True)
-        if 1e3 * record.facts.deadline_s < 3 * values.max():
-            axes.axvline(1e3 * record.facts.deadline_s, color="#b42318", label="deadline")
-            axes.legend()
-        axes.set(xscale="log", xlabel="sensors sent to actuators received, ms", ylabel="exchanges")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter("")
+def _signals_of(loop: Loop) -> list[str]:
+    return [name for name in (loop.process_value, loop.setpoint, loop.output) if name]
 
-    return Panel("Latency", caption, draw, 2.4)
+
+def _named_by(rig: Rig, requirements: Sequence[Requirement]) -> list[str]:
+    """List the signals that some requirements are about."""
+    names = []
+    process_values = {loop.name: loop.process_value for loop in rig.loops}
+    for requirement in requirements:
+        match requirement:
+            case Always():
+                names += [value.signal for value in requirement.condition.signals]
+            case Response():
+                names += [value.signal for value in (*requirement.when.signals, *requirement.then.signals)]
+            case Baseline():
+                names.append(requirement.signal.signal)
+            case MetricLimit():
+                family, subject, *_ = requirement.metric.split(".")
+                if family == "signal":
+                    names.append(subject)
+                elif subject in process_values:
+                    names.append(process_values[subject])
+    return names
+
+
+def _of_interest(rig: Rig, case: Case, record: Record) -> list[str]:
+    """List the signals worth a row though no requirement names them: sensors, actuators, and what is driven."""
+    faulted = [fault.signal for fault in case.faults if fault.signal]
+    of_loops = [name for loop in rig.loops for name in _signals_of(loop)]
+    # An algorithm plots its own diagnostics.
+    diagnostics = {name for name in rig.status_outputs if rig.signals[name].is_analogue}
+    candidates = [
+        name for name in (*rig.device_outputs, *rig.plant_inputs, *rig.test_signals) if name not in diagnostics
+    ]
+    moving = [name for name in candidates if np.ptp(record.true(name)[record.scenario])]
+    return [*faulted, *of_loops, *rig.sensors, *rig.actuators, *case.stimuli, *moving]
+
+
+def _loop_rows(rig: Rig, record: Record, loop: Loop) -> list[TrendRow]:
+    beside = []
+    if loop.setpoint:
+        beside.append(Curve("set point", record.true(loop.setpoint)[record.scenario], "dashed"))
+    if loop.on_estimate and loop.process_value in rig.estimated:
+        beside.append(Curve("estimate", record.columns[loop.process_value, Tap.ESTIMATED][record.scenario], "dotted"))
+    rows = [_signal_row(rig, record, loop.process_value, beside)]
+    if loop.output:
+        rows.append(_signal_row(rig, record, loop.output))
+    return rows
+
+
+def _signal_row(rig: Rig, record: Record, name: str, beside: Sequence[Curve] = ()) -> TrendRow:
+    """What the device read or commanded is drawn only where it differs from the true value."""
+    signal = rig.signals[name]
+    true = record.true(name)[record.scenario]
+    curves = [Curve("true", true), *beside]
+    if name in rig.sensors:
+        measured = record.columns[name, Tap.MEASURED][record.scenario]
+        if not np.allclose(measured, true, rtol=0, atol=_ROUNDING * signal.span):
+            curves.insert(0, Curve("measured", measured, "faint"))
+    if name in rig.actuators:
+        commanded = record.columns[name, Tap.COMMANDED][record.scenario]
+        if not np.allclose(commanded, true, rtol=0, atol=_ROUNDING * signal.span):
+            curves.append(Curve("commanded", commanded, "dotted"))
+    least_span = _LEAST_SPAN * signal.span if signal.has_range else 0.0
+    return TrendRow(axis_label(signal), tuple(curves), least_span=least_span, tick_labels=_tick_labels(signal))
+
+
+def _tick_labels(signal: Signal) -> tuple[tuple[float, str], ...]:
+    if isinstance(signal.type, Enumeration):
+        return tuple((code, label) for label, code in signal.type.labels.items())
+    return ((0, "false"), (1, "true")) if isinstance(signal.type, Boolean) else ()

@@ -1,1 +1,1 @@
-"""The rig file: its sections, and reading one."""
+"""From a rig file to the core types: its schema, its overrides, and where each mistake lies."""

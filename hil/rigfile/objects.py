@@ -8,30 +8,30 @@ from typing import Any
 
 import control
 
+from hil.core.durations import parse_duration
 from hil.core.errors import InputError
-from hil.rigfile.base import parse_duration
-from hil.rigfile.rig import Origin
+from hil.rigfile.document import Document
 
+# The keys of the file that a system does not replace.
 _KEPT = {"plant": ("input", "output", "delay"), "controller": ("bumpless_start",)}
 
 
-def with_systems(origin: Origin, **systems: Any) -> Origin:
-    """Each system replaces the table of its name. A plant keeps the file's signal names and dead time."""
-    document = dict(origin.document)
+def with_systems(document: Document, **systems: Any) -> Document:
+    """Let each system replace the table of its name. A plant keeps the file's signal names and dead time."""
+    tables = dict(document.tables)
     for key, system in systems.items():
         if system is None:
             continue
         if not isinstance(system, control.TransferFunction | control.StateSpace):
             raise InputError(f"{key}: must be a python-control TransferFunction or StateSpace")
-        old = document[key] if isinstance(document.get(key), dict) else {}
+        old = tables[key] if isinstance(tables.get(key), dict) else {}
         kind, table = _table(key, system)
         if system.isdtime(strict=True):
-            _check_sample_time(key, system.dt, document.get("sample_time"))
+            _check_sample_time(key, system.dt, tables.get("sample_time"))
             table["discrete"] = True
-        document[key] = {"model" if key == "plant" else "law": kind, **table} | {
-            k: old[k] for k in _KEPT[key] if k in old
-        }
-    return replace(origin, document=document)
+        kept = {name: old[name] for name in _KEPT[key] if name in old}
+        tables[key] = {"model" if key == "plant" else "law": kind, **table, **kept}
+    return replace(document, tables=tables)
 
 
 def _table(key: str, system: Any) -> tuple[str, dict[str, Any]]:

@@ -1,111 +1,139 @@
-"""Which signal goes where, between the plant and the device."""
+"""Wiring a case's plant to a device, which gives the `Rig`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
-from firmware.blocks.station import HOLD
-from hil.catalog.controllers import ESTIMATE
-from hil.catalog.plants import Process
-from hil.core.errors import KeyProblem, nearest
-from hil.rigfile.rig import SETPOINT, Rig
-from targets.devices.third_party import DeviceMap
-from targets.errors import SetupError
-from targets.links.modbus.registers import Register, check_layout
+from firmware.blocks.channel import CONTROLLER_STATUS, ControllerStatus
+from hil.core.durations import first_tick_at
+from hil.core.errors import KeyProblem
+from hil.core.rig import Estimate, MarginOptions, Rig
+from hil.core.signals import DISTURBANCE, ESTIMATE, SETPOINT, Enumeration, GainAndDelay, Loop, Real, Signal, Source
+from hil.rigfile.schema.rig import MAX_TICKS
+from hil.rigfile.schema.signals import GainAndDelaySection
+from hil.rigfile.setup import CaseSetup
 
+# By default the tests after the scenario may take this many ticks for each actuator, up to a total.
+_TICKS_PER_ACTUATOR = 300_000
+_MOST_DEFAULT_TICKS = 2_000_000
 
-@dataclass(frozen=True)
-class Wiring:
-    plant_inputs: tuple[str, ...]
-    plant_outputs: tuple[str, ...]
-    device_inputs: tuple[str, ...]
-    device_outputs: tuple[str, ...]
-    actuator: str | None
-    """None where the device only estimates."""
-    controlled: str | None
-    disturbed: str | None
-    """The plant input that `[loop]` and the scenario's disturbance act on."""
-    estimates: dict[str, tuple[str, ...]]
-    """Each estimated quantity, and the plant outputs that make it up."""
+# A long scenario tells of a slow plant, whose tests may take this many times as long.
+_SCENARIO_LENGTHS = 4
 
-    @property
-    def sensors(self) -> tuple[str, ...]:
-        return tuple(name for name in self.device_inputs if name not in (HOLD, SETPOINT))
+_STATUS_TYPE = Enumeration({status.name.lower(): status.value for status in ControllerStatus})
 
 
-def wire(rig: Rig, process: Process, inputs: Sequence[str], outputs: Sequence[str]) -> Wiring:
-    """For a device with these inputs and outputs. Raises `KeyProblem` where the rig file does not fit."""
-    estimated = [name for name in process.outputs if name + ESTIMATE in outputs]
-    estimates = {name: parts for name, parts in process.profiles.items() if set(parts) <= set(estimated)}
-    estimates |= {name: (name,) for name in estimated if not any(name in parts for parts in estimates.values())}
-    closed = process.actuator in outputs
-    wiring = Wiring(
-        process.inputs,
-        process.outputs,
-        tuple(inputs),
-        tuple(outputs),
-        process.actuator if closed else None,
-        process.controlled if closed else None,
-        process.actuator or next(iter(process.inputs), None),
-        estimates,
+def wire(setup: CaseSetup, device_inputs: Sequence[str], device_outputs: Sequence[str]) -> Rig:
+    """Wire the plant to a device with these inputs and outputs. Raise `KeyProblem` where the file does not fit it."""
+    schema = setup.schema
+    ports = setup.ports
+    estimated = tuple(name for name in ports.outputs if name + ESTIMATE in device_outputs)
+    written = [name for name in device_outputs if name not in {output + ESTIMATE for output in estimated}]
+    loops = _visible_loops(setup, device_inputs, written)
+    signals = _signals(setup, loops, device_inputs, written)
+    actuators = [name for name in ports.inputs if name in written]
+    rig = Rig(
+        name=schema.name,
+        description=schema.description,
+        sha256=setup.sha256,
+        sample_time_s=schema.sample_time,
+        signals=signals,
+        loops=loops,
+        plant_inputs=ports.inputs,
+        plant_outputs=ports.outputs,
+        device_inputs=tuple(device_inputs),
+        status_outputs=tuple(name for name in written if name not in setup.signals),
+        estimated=estimated,
+        estimates=_estimates(setup, estimated),
+        disturbed_input=ports.actuator or next(iter(ports.inputs), None),
+        path_changes=_path_changes(setup, loops, actuators),
+        margins=_margin_options(setup, len(actuators)),
+        uncertainty_weight=schema.uncertainty.response if schema.uncertainty else None,
+        extra_metrics=setup.firmware_spec.extra_metrics(),
     )
-    for name in (*wiring.sensors, *filter(None, (wiring.actuator, wiring.controlled))):
-        rig.signal(name)
-    _check_scenario(rig, wiring)
-    return wiring
+    _check_ranges(rig)
+    return rig
 
 
-def _check_scenario(rig: Rig, wiring: Wiring) -> None:
-    free = [name for name in wiring.plant_inputs if name != wiring.actuator]
-    for name in rig.scenario.inputs:
-        if name not in free:
-            raise KeyProblem(f"scenario.inputs.{name}", f"is no free input of the plant. {nearest(name, free)}")
-    if rig.scenario.setpoint and SETPOINT not in wiring.device_inputs:
-        raise KeyProblem("scenario.setpoint", "the device takes no set point. Map `setpoint`, or give a [controller]")
-    if wiring.disturbed is None and (rig.scenario.disturbance or rig.loop.gain != 1 or rig.loop.delay):
-        raise KeyProblem("loop", "this plant has no input for a gain, a delay or a disturbance to act on")
-    for number, fault in enumerate(rig.fault):
-        actuator = [wiring.actuator] if wiring.actuator else []
-        fitting = {"stuck": [*wiring.sensors, *actuator], "rate-limit": actuator}.get(fault.kind, [*wiring.sensors])
-        if fault.signal and fault.signal not in fitting:
-            cause = f"a {fault.kind} fault cannot act on {fault.signal}. {nearest(fault.signal, fitting)}"
-            raise KeyProblem(f"fault.{number}.signal", cause)
+def _visible_loops(setup: CaseSetup, sent: Sequence[str], written: Sequence[str]) -> tuple[Loop, ...]:
+    """A set point or an output that does not cross the link stays inside the device."""
+    if not set(setup.ports.inputs).intersection(written) and not setup.schema.loops:
+        return ()
+    loops = []
+    for loop in setup.loops:
+        setpoint = loop.setpoint if loop.setpoint in (*sent, *written) else None
+        loops.append(replace(loop, setpoint=setpoint, output=loop.output if loop.output in written else None))
+    return tuple(loops)
 
 
-def device_map(rig: Rig, process: Process) -> DeviceMap:
-    """The rig file's register map. The device sends the actuator and any estimates, and is sent the rest."""
-    target = rig.target
-    registers = {name: Register(name, **entry.model_dump()) for name, entry in target.registers.items()}
-    estimates = [name + ESTIMATE for name in process.outputs]
-    for name in registers:
-        if name not in (known := [SETPOINT, *process.inputs, *process.outputs, *estimates]):
-            raise KeyProblem(f"target.registers.{name}", f"the plant has no such signal. {nearest(name, known)}")
-    read = [name for name in registers if name in estimates]
-    controls = process.actuator is not None and (SETPOINT in registers or not read)
-    read += [process.actuator] if process.actuator and controls else []
-    for name in (*read, *process.sensors, *([SETPOINT] if rig.scenario.setpoint else [])):
-        if name not in registers:
-            raise KeyProblem(f"target.registers.{name}", "is missing: this signal is not mapped to a register")
-    if not read:
-        raise KeyProblem("target.registers", f"names nothing to read. Map an estimate, such as {estimates[0]}")
-    written = [register for name, register in registers.items() if name not in read]
-    for register in written:
-        if register.table == "input":
-            raise KeyProblem(
-                f"target.registers.{register.name}", "is sent to the device, so it must be a holding register"
-            )
+def _signals(setup: CaseSetup, loops: Sequence[Loop], sent: Sequence[str], written: Sequence[str]) -> dict[str, Signal]:
+    hidden = {name for loop in setup.loops for name in (loop.setpoint, loop.output)} | {SETPOINT, *setup.ports.profiles}
+    hidden -= {*sent, *written, *setup.ports.inputs, *setup.ports.outputs}
+    signals = {name: signal for name, signal in setup.signals.items() if name not in hidden}
+    for name, signal in signals.items():
+        if signal.source is Source.DEVICE and name not in written:
+            remedy = 'Map it in [target.registers], make it a loop\'s output, or give source = "test"'
+            raise KeyProblem(f"signals.{name}.source", f"nothing writes {name}: the device does not send it. {remedy}")
+    for name in written:
+        kind = _STATUS_TYPE if name.endswith(CONTROLLER_STATUS) else Real()
+        signals[name] = replace(signals.get(name, Signal(name, kind, Source.DEVICE)), source=Source.DEVICE)
+    if SETPOINT in sent:
+        signals.setdefault(SETPOINT, Signal(SETPOINT, Real(), Source.TEST))
+    if DISTURBANCE in setup.waveforms and setup.ports.inputs:
+        unit = signals[setup.ports.actuator or setup.ports.inputs[0]].unit
+        signals[DISTURBANCE] = Signal(DISTURBANCE, Real(), Source.TEST, unit=unit)
+    return signals
 
-    handshake = reset = None
-    if target.handshake:
-        done = target.handshake.done
-        handshake = (Register("request", target.handshake.request), Register("done", done.address, table=done.table))
-    if target.reset:
-        reset = Register("reset", target.reset.address), float(target.reset.value)
-    try:
-        check_layout([*registers.values(), *(handshake or ()), *([reset[0]] if reset else [])])
-    except SetupError as error:
-        name, _, cause = str(error).partition(": ")
-        holder = "registers." if name in registers else "" if name == "reset" else "handshake."
-        raise KeyProblem(f"target.{holder}{name}", cause) from error
-    return DeviceMap(tuple(written), tuple(registers[name] for name in read), handshake, reset)
+
+def _estimates(setup: CaseSetup, estimated: Sequence[str]) -> dict[str, Estimate]:
+    """A profile all of whose points are estimated is judged as one."""
+    groups = {name: parts for name, parts in setup.ports.profiles.items() if set(parts) <= set(estimated)}
+    in_profiles = {part for parts in groups.values() for part in parts}
+    groups |= {name: (name,) for name in estimated if name not in in_profiles}
+    return {
+        name: Estimate(parts, setup.signals.get(name, Signal(name, Real(), Source.PLANT)))
+        for name, parts in groups.items()
+    }
+
+
+def _path_changes(setup: CaseSetup, loops: Sequence[Loop], actuators: Sequence[str]) -> dict[str, GainAndDelay]:
+    """A loop's gain and delay act at its actuator or, where its output is inside the device, at its sensor."""
+    schema = setup.schema
+    places: list[tuple[str, GainAndDelaySection]] = []
+    if schema.loop.changes_anything:
+        if not setup.ports.inputs:
+            raise KeyProblem("loop", "this plant has no input for a gain or a delay to act on")
+        places += [(name, schema.loop) for name in actuators or [setup.ports.actuator or setup.ports.inputs[0]]]
+    for loop in loops:
+        if not (loop.name and schema.loops[loop.name].changes_anything):
+            continue
+        if loop.on_estimate and loop.output not in actuators:
+            cause = "has neither a sensor nor an actuator of its own, for a gain or a delay to act on. Use [loop]"
+            raise KeyProblem(f"loops.{loop.name}", cause)
+        place = loop.output if loop.output and loop.output in actuators else loop.process_value
+        places.append((place, schema.loops[loop.name]))
+    changes: dict[str, GainAndDelay] = {}
+    for name, section in places:
+        before = changes.get(name, GainAndDelay())
+        changes[name] = GainAndDelay(before.gain * section.gain, before.delay_s + section.delay)
+    return changes
+
+
+def _margin_options(setup: CaseSetup, actuator_count: int) -> MarginOptions:
+    section = setup.schema.margins
+    sample_time_s = setup.schema.sample_time
+    for position, time_s in enumerate(section.at):
+        if first_tick_at(time_s, sample_time_s) >= first_tick_at(setup.duration_s, sample_time_s):
+            raise KeyProblem(f"margins.at.{position}", "is after the scenario's last tick. Give a time within it")
+    scenario_ticks = first_tick_at(setup.duration_s, sample_time_s)
+    default_ticks = min(_TICKS_PER_ACTUATOR * max(actuator_count, 1), _MOST_DEFAULT_TICKS)
+    default_ticks = min(max(default_ticks, _SCENARIO_LENGTHS * scenario_ticks), MAX_TICKS)
+    return MarginOptions(section.max_ticks or default_ticks, section.amplitude, tuple(section.at))
+
+
+def _check_ranges(rig: Rig) -> None:
+    in_loops = [name for loop in rig.loops for name in (loop.process_value, loop.output) if name]
+    for name in (*rig.sensors, *rig.actuators, *in_loops):
+        if not rig.signals[name].has_range:
+            raise KeyProblem(f"signals.{name}", f"is missing. Give its range: {name} = {{ range = [LOW, HIGH] }}")

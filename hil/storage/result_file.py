@@ -1,31 +1,48 @@
-"""Reading back a `result.json`."""
+"""`result.json`: writing it, and reading it back."""
 
 from __future__ import annotations
 
+import importlib.metadata
 import json
 import math
-from dataclasses import dataclass, replace
+import os
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
-
 from hil.core.result import Check, Result, Verdict
-from hil.storage.folder import FORMAT
+
+FORMAT = 2
+
+# Up to here a double holds every whole number.
+_LARGEST_EXACT = 2**53
+
+_CHECK_KEYS = ("id", "text", "metric", "limit", "verdict", "value", "uncertainty", "note", "case", "time_s")
 
 
-@dataclass(frozen=True)
-class _Stored:
-    verdict: Verdict
-    requirements: tuple[Check, ...]
-    metrics: dict[str, float | None]
-    problems: tuple[str, ...]
+def result_document(result: Result) -> dict[str, Any]:
+    """Return a result as `result.json` has it."""
+    return {
+        "format": FORMAT,
+        "verdict": result.verdict,
+        "problems": result.problems,
+        "notes": result.notes,
+        "requirements": [{key: getattr(check, key) for key in _CHECK_KEYS} for check in result.requirements],
+        "metrics": result.metrics,
+        "uncertainty": result.uncertainty,
+        "hilrig": importlib.metadata.version("hilrig"),
+    }
 
 
-_STORED = TypeAdapter(_Stored)
+def write_json(path: Path, document: Any) -> None:
+    """Write a file whole or not at all. JSON has no infinity, so that is null too."""
+    partial = path.with_name(f"{path.name}.partial")
+    partial.write_text(json.dumps(_as_json(document), indent=2, allow_nan=False) + "\n", "utf-8")
+    os.replace(partial, path)
 
 
 def read_json(content: bytes, format_read: int = FORMAT) -> dict[str, Any]:
-    """A JSON object with a format number. Raises `ValueError` for anything else."""
+    """Read a JSON object of one format. Raise `ValueError` for anything else."""
     try:
         document = json.loads(content)
     except RecursionError as error:
@@ -38,13 +55,35 @@ def read_json(content: bytes, format_read: int = FORMAT) -> dict[str, Any]:
 
 
 def stored_result(document: dict[str, Any]) -> Result:
-    """JSON has no infinity, so a requirement that has a verdict and no value was infinite."""
-    try:
-        stored = _STORED.validate_python(document)
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
-    checks = (
-        replace(c, value=math.inf) if c.value is None and c.verdict != "error" else c for c in stored.requirements
+    """Return the result that a document holds. Raise `ValueError` if it holds none."""
+    # Every command imports this module, and pydantic is slow to import.
+    from pydantic import TypeAdapter, ValidationError
+
+    def field(key: str, kind: Any) -> Any:
+        try:
+            return TypeAdapter(kind).validate_python(document.get(key))
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise ValueError(f"{'.'.join(map(str, (key, *first['loc'])))}: {first['msg']}") from error
+
+    checks = tuple(map(_with_infinity, field("requirements", tuple[Check, ...])))
+    return Result(
+        field("verdict", Verdict), checks, field("metrics", dict[str, float | None]), field("problems", tuple[str, ...])
     )
-    return Result(stored.verdict, tuple(checks), stored.metrics, stored.problems)
+
+
+def _with_infinity(check: Check) -> Check:
+    """A requirement that has a verdict and no value was infinite."""
+    return replace(check, value=math.inf) if check.value is None and check.verdict != "error" else check
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    if not isinstance(value, float):
+        return value
+    if not math.isfinite(value):
+        return None
+    return int(value) if value.is_integer() and abs(value) < _LARGEST_EXACT else value

@@ -7,48 +7,77 @@ from pathlib import Path
 
 from firmware.emit.vectors import vectors_csv
 from firmware.runtime.register_table import JSON, register_files
-from hil.catalog.controllers._shared import channel, loop_signals, setpoint_channel
+from firmware.runtime.registers import identity
+from hil.catalog.assembly import Design
+from hil.catalog.channels import channel_of
 from hil.core.errors import InputError
-from hil.rigfile.load import blaming
-from hil.rigfile.rig import SETPOINT, Rig
+from hil.rigfile.document import blaming
+from hil.rigfile.load import RigFile
+from hil.rigfile.setup import CaseSetup
 from hil.storage.folder import make_folder
-from hil.workflows.design import Design
+from hil.workflows.design import design
 from targets.launch import MODEL
 from targets.links.modbus.wire import is_url
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 
+_VECTORS = "vectors.csv"
 
-def kind_to_build(name: str) -> Runner:
-    if name == MODEL or is_url(name):
-        raise InputError(
-            f"the target {name} has no firmware of its own. Give --target one of {', '.join(all_runners())}"
-        )
-    return find_runner(name)
+# Before the user's umask applies.
+_PROGRAM_MODE = 0o777
+_FILE_MODE = 0o666
 
 
-def build_for(rig: Rig, designed: Design, kind: Runner) -> FirmwareBuild:
-    kernel = designed.kernel
-    with blaming(rig.origin.source):
-        built = kind.build(kernel)
-    channels = [
-        setpoint_channel(rig, loop_signals(designed.process)[1]) if port.name == SETPOINT else channel(rig, port.name)
-        for port in kernel.inputs[1:]
-    ]
-    texts = register_files(kernel, kind.base) | {"vectors.csv": vectors_csv(kernel, channels)}
+def only_design(rig_file: RigFile, case: str | None = None) -> tuple[CaseSetup, Design]:
+    """Design the firmware of one case or, with none named, the one that all cases share.
+
+    Raises:
+        InputError: No case is named, and they do not all test the same firmware.
+    """
+    setups = rig_file.only_cases([case] if case else []).setups()
+    overriding = [setup for setup in setups if setup.section.set]
+    plain = [setup for setup in setups if not setup.section.set]
+    chosen, *others = [*plain[:1], *overriding]
+    firmware = design(chosen)
+    for other in others:
+        if identity(design(other).kernel) != identity(firmware.kernel):
+            raise InputError(
+                f"{rig_file.source}: cases.{other.name}.set: gives this case other firmware than {chosen.name} has. "
+                f"Say which you mean, as in --case {chosen.name}"
+            )
+    return chosen, firmware
+
+
+def runner_to_build(target: str) -> Runner:
+    """Return what builds a target's firmware. Raise `InputError` for a target that has none."""
+    if target == MODEL or is_url(target):
+        choices = ", ".join(all_runners())
+        raise InputError(f"the target {target} has no firmware of its own. Give --target one of {choices}")
+    return find_runner(target)
+
+
+def build_for(setup: CaseSetup, firmware: Design, runner: Runner) -> FirmwareBuild:
+    """Build the firmware, and add its register map and its test vectors."""
+    kernel = firmware.kernel
+    with blaming(setup.source):
+        built = runner.build(kernel)
+    # The first input is the freeze request, which is no signal.
+    channels = [channel_of(setup.signals[port.name]) for port in kernel.inputs[1:]]
+    texts = register_files(kernel, runner.base) | {_VECTORS: vectors_csv(kernel, channels)}
     return replace(built, files=built.files | {name: text.encode() for name, text in texts.items()})
 
 
 def write_build(built: FirmwareBuild, folder: Path) -> None:
-    """It replaces an earlier build, but never someone's own Makefile or main.py."""
+    """Write a build. It replaces an earlier one, but never someone's own Makefile or main.py."""
     make_folder(folder)
     try:
-        if not (folder / JSON).exists() and (taken := sorted(n for n in built.files if (folder / n).exists())):
+        taken = sorted(name for name in built.files if (folder / name).exists())
+        if taken and not (folder / JSON).exists():
             raise InputError(f"{folder}: holds {', '.join(taken)}, which no build wrote. Give --out another folder")
         # The map goes first, so that even a build that is cut short is known for one.
         for name in sorted(built.files, key=lambda name: name != JSON):
             path = folder / name
             path.unlink(missing_ok=True)
-            path.touch(0o777 if name == built.program else 0o666)
+            path.touch(_PROGRAM_MODE if name == built.program else _FILE_MODE)
             path.write_bytes(built.files[name])
     except OSError as error:
         raise InputError(f"{folder}: cannot hold the build: {error.strerror}") from error

@@ -1,85 +1,108 @@
-"""Several controllers, each run on the target through the same scenarios, with the same noise."""
+"""`hil compare`: several designs, each run on the target through the same scenarios and with the same noise."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from hil.analysis.verdict import judge
-from hil.bench.stimulus import scenario_stimulus
-from hil.core.errors import FAIL, NOT_DONE, PASS, InputError
+from hil.analysis.examination import Examination
+from hil.analysis.metrics import tracking
+from hil.analysis.verdict import judge_examined
+from hil.core.errors import InputError
 from hil.core.progress import Progress
-from hil.core.record import COMMAND, Record
-from hil.core.result import Result
-from hil.rigfile.comparison import Case, Variant
-from hil.rigfile.load import build_rig, parse_overrides
-from hil.rigfile.rig import Rig
-from hil.workflows.execute import Plan, execute_whole, plan
+from hil.core.record import Record
+from hil.core.result import GRAVEST_FIRST, Result
+from hil.core.rig import Rig
+from hil.report.comparison import ERROR_FIGURE, ComparedRun
+from hil.rigfile.document import parse_overrides
+from hil.rigfile.load import RigFile
+from hil.rigfile.schema.comparison import Contender, Variant
+from hil.workflows.execute import execute_one_of_many
+from hil.workflows.plan import CasePlan, plan_case
 
-ERROR = "tracking.mean_abs_error"
-_ONLY_MEASURED = {"require": [{"id": "tracking", "metric": ERROR, "min": 0}]}
-"""A comparison has no limits. A run can still fail: by firmware that differs from its reference, say."""
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One case in one scenario, checked."""
-
-    case: Case
-    scenario: Variant
-    plan: Plan
+_OWN_SCENARIO = Variant(name="The rig's scenario")
 
 
 @dataclass(frozen=True)
-class Outcome:
-    entry: Entry
-    record: Record
-    result: Result
+class PlannedRun:
+    """One design in one scenario, checked and ready to run."""
 
-    @property
-    def largest_move(self) -> float | None:
-        commands = self.record.columns[COMMAND]
-        return float(np.abs(np.diff(commands)).max()) if self.result.passed else None
+    scenario: str
+    """Its title. A rig with `[cases]` has each scenario once for each of them."""
+    contender: Contender
+    plan: CasePlan
 
 
-def plan_comparison(rig: Rig, target: str | None, seed: int) -> list[Entry]:
-    """Every run is checked before the first one starts."""
-    if not rig.compare.case:
+def plan_comparison(rig_file: RigFile, target: str | None, seed: int) -> list[PlannedRun]:
+    """Plan every run, scenario by scenario. Raise `InputError` before any starts if one is wrong."""
+    comparison = rig_file.schema.compare
+    if not comparison.case:
         raise InputError(
-            f"{rig.origin.source}: compare.case: is missing. Give each controller a [[compare.case]], "
+            f"{rig_file.source}: compare.case: is missing. Give each controller a [[compare.case]], "
             'with a name and set = ["KEY=VALUE"], as digester-kappa does'
         )
-    entries = []
-    for scenario in rig.compare.scenario or [Variant(name="The rig's scenario")]:
-        for case in rig.compare.case:
-            try:
-                varied = build_rig(rig.origin, parse_overrides([*scenario.set, *case.set]) | _ONLY_MEASURED)
-                planned = plan(varied, target, seed)
-            except InputError as error:
-                raise InputError(f"{error}\nThat is in the case {case.name!r}, scenario {scenario.name!r}.") from error
-            # As a playback, the scenario has no stability test after it.
-            entries.append(
-                Entry(case, scenario, replace(planned, playback=scenario_stimulus(varied, planned.wiring, seed)))
-            )
-    return entries
+    planned = []
+    for scenario in comparison.scenario or [_OWN_SCENARIO]:
+        for case_name in rig_file.case_names:
+            title = _title(scenario, case_name)
+            for contender in comparison.case:
+                try:
+                    plan = _plan(rig_file, [*scenario.set, *contender.set], case_name, target, seed)
+                except InputError as error:
+                    raise InputError(f"{error}\nThat is in the case {contender.name!r}, scenario {title!r}.") from error
+                planned.append(PlannedRun(title, contender, plan))
+    return planned
 
 
-def run_comparison(entries: list[Entry], progress: Progress) -> list[Outcome]:
-    outcomes = []
-    for number, entry in enumerate(entries, 1):
-        progress.say(f"Run {number} of {len(entries)}. {entry.scenario.name}: {entry.case.name}.")
-        record = execute_whole(entry.plan, progress)
-        outcomes.append(Outcome(entry, record, judge(entry.plan.rig, record)))
-    return outcomes
+def run_comparison(planned: Sequence[PlannedRun], progress: Progress) -> list[ComparedRun]:
+    """Run and measure each in turn."""
+    runs = []
+    for number, entry in enumerate(planned, 1):
+        contender = entry.contender
+        plan = entry.plan
+        progress.say(f"Run {number} of {len(planned)}. {entry.scenario}: {contender.name}.")
+        record = execute_one_of_many(plan, progress)
+        result = measure(plan, record)
+        runs.append(ComparedRun(entry.scenario, contender.name, contender.published, plan.rig, record, result))
+    return runs
 
 
-def problems(outcomes: list[Outcome]) -> list[str]:
-    return [
-        f"{o.entry.scenario.name}: {o.entry.case.name}: {problem}" for o in outcomes for problem in o.result.problems
-    ]
+def exit_status(runs: Sequence[ComparedRun]) -> int:
+    """Return the status of the worst run. One can fail with no limit set, as by differing from its reference."""
+    return min((run.result for run in runs), key=lambda result: GRAVEST_FIRST.index(result.verdict)).status
 
 
-def status(outcomes: list[Outcome]) -> int:
-    statuses = {outcome.result.status for outcome in outcomes}
-    return FAIL if FAIL in statuses else NOT_DONE if NOT_DONE in statuses else PASS
+def _title(scenario: Variant, case_name: str) -> str:
+    if not case_name:
+        return scenario.name
+    return case_name if scenario is _OWN_SCENARIO else f"{scenario.name}, {case_name}"
+
+
+def _plan(rig_file: RigFile, assignments: Sequence[str], case_name: str, target: str | None, seed: int) -> CasePlan:
+    """The rig's requirements are left out, since they may name metrics that another design does not have."""
+    overrides = parse_overrides(assignments) | {"require": None}
+    if case_name:
+        overrides[f"cases.{case_name}.require"] = None
+    plan = plan_case(rig_file.with_overrides(overrides).setup(case_name), target, seed, needs_requirements=False)
+    if not _error_metrics(plan.rig):
+        raise InputError(f"{rig_file.source}: has no loop with a set point, so there is no error to compare")
+    return replace(plan, case=replace(plan.case, requirements=(), tests_stability=False))
+
+
+def _error_metrics(rig: Rig) -> list[str]:
+    return [tracking.prefixes(rig, loop)[0] + ERROR_FIGURE for loop in rig.loops if loop.setpoint]
+
+
+def measure(plan: CasePlan, record: Record) -> Result:
+    """Measure one run. It passes if nothing went wrong with it, and each loop's mean error is known.
+
+    That error is a fact of the scenario even where a loop never answers its step, as under no control at all.
+    """
+    examination = Examination(plan.rig, plan.case, record)
+    result = judge_examined(examination)
+    if result.problems:
+        return result
+    errors = {name: examination.measurements[name] for name in _error_metrics(plan.rig)}
+    problems = tuple(f"{name}: {error.untested}" for name, error in errors.items() if error.value is None)
+    metrics = result.metrics | {name: error.value for name, error in errors.items()}
+    return replace(result, verdict="error" if problems else "pass", metrics=metrics, problems=problems)

@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from firmware.blocks.station import WHOLE_NUMBERS
+from firmware.blocks.channel import WHOLE_NUMBERS
 from firmware.emit import scalar
 from firmware.emit.c import emit_c
 from firmware.emit.lowering import lower

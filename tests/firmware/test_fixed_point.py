@@ -4,8 +4,10 @@ import control
 import numpy as np
 import pytest
 
+from firmware.blocks.channel import Channel
+from firmware.blocks.controller import Workspace
+from firmware.blocks.input_checks import InputChecks
 from firmware.blocks.linear import Deviation, linear_controller
-from firmware.blocks.station import Channel, Station
 from firmware.errors import DesignError
 from firmware.kernel.bounds import prove_safe
 from firmware.kernel.builder import KernelBuilder
@@ -18,11 +20,15 @@ PI = (48 * s + 1.2) / (40 * s)
 
 
 def controller(law, *, bumpless_start=False, safe=None):
-    """Its inputs are hold and the error; its outputs, holding and the valve."""
-    builder, error = KernelBuilder("test"), Channel("error", -50, 50)
-    station = Station(builder, [error], None)
-    system, valve = control.ss(law).sample(2.0, method="tustin"), Channel("valve", -100, 100, safe=safe)
-    linear_controller(station, system, [Deviation.of(station, error)], valve, bumpless_start=bumpless_start)
+    """Build a kernel whose inputs are the freeze request and the error, and whose outputs the status and the valve."""
+    builder = KernelBuilder("test")
+    error = Channel("error", -50, 50)
+    valve = Channel("valve", -100, 100, safe=safe)
+    checks = InputChecks(builder, [error])
+    workspace = Workspace(builder, checks.values, checks.status)
+    system = control.ss(law).sample(2.0, method="tustin")
+    inputs = [Deviation.of(checks.values, error)]
+    linear_controller(workspace, system, inputs, [valve], bumpless_start=bumpless_start).update({})
     return builder.build()
 
 

@@ -7,8 +7,7 @@ from scipy import linalg
 
 from firmware.design.kalman import Observer, reduce_observer
 from firmware.design.reduction import sparse_form
-from hil.rigfile.load import build_rig, read_rig
-from hil.workflows.design import design
+from tests.support import design_of
 
 SWINGS = [20.0, 3.0]
 
@@ -77,7 +76,7 @@ def test_a_reduced_observer_keeps_its_gain_and_stays_within_its_bound(order):
 
 @pytest.mark.parametrize("order", [11, 100])
 def test_the_digesters_filter_is_well_conditioned(order):
-    designed = design(build_rig(read_rig("digester"), {"estimator.order": order}))
+    designed = design_of("digester", {"estimator.order": order})
     (state,) = (signal for signal in designed.kernel.having("state") if signal.name == "filter")
     assert state.size == 11 if order == 11 else state.size > 11
     assert designed.roundoff["c6_estimate"] < 0.005  # half a step of the sensor

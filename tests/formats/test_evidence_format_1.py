@@ -82,6 +82,7 @@ def test_a_stored_folder_is_certified_whole_and_then_verified(tmp_path, key, nam
 
     certified = run_hil("certify", folder, "--key", key, "--out", "evidence.zip", cwd=tmp_path)
     assert certified.returncode == 0, certified.stderr
+    assert OLDER_RULES in certified.stdout
     verified = run_hil("verify", "evidence.zip", "--key", f"{key}.pub", cwd=tmp_path)
 
     assert OLDER_RULES in verified.stdout

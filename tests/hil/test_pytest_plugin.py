@@ -1,3 +1,5 @@
+"""The pytest plugin, in a pytest of its own."""
+
 import importlib.metadata
 import subprocess
 import sys
@@ -28,7 +30,11 @@ def run_pytest(folder, *arguments):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     cases = ElementTree.parse(folder / "out.xml").iter("testcase")
     bad = ("failure", "error", "skipped")
-    return done, {(c.get("classname").split(".")[0], c.get("name")): not any(e.tag in bad for e in c) for c in cases}
+    passed = {}
+    for case in cases:
+        holder = case.get("classname").replace(".rig.toml", "")
+        passed[holder, case.get("name")] = not any(element.tag in bad for element in case)
+    return done, passed
 
 
 def test_each_requirement_is_a_test_on_each_target(tmp_path):
@@ -44,10 +50,50 @@ def test_each_requirement_is_a_test_on_each_target(tmp_path):
     assert "margins.phase_deg is 41" in done.stdout
 
 
+CASES = """
+[cases.small]
+require = [{ id = "cool", always = "temperature < 8" }]
+
+[cases.large]
+setpoint = [["1 min", 20]]
+require = [{ id = "cool", always = "temperature < 8" }]
+"""
+
+
+def write_rig_with_cases(folder):
+    without_requirements = OWN.read_text("utf-8").partition("[[require]]")[0]
+    shared = '[[require]]\nid = "open"\nalways = "valve < 100"\n'
+    (folder / "heater.rig.toml").write_text(without_requirements + shared + CASES)
+
+
+def test_each_case_has_its_own_tests_and_the_files_too(tmp_path):
+    write_rig_with_cases(tmp_path)
+
+    done, passed = run_pytest(tmp_path, "--hil-target", "model")
+
+    assert passed == {
+        ("heater.small", "open[model]"): True,
+        ("heater.small", "cool[model]"): True,
+        ("heater.large", "open[model]"): True,
+        ("heater.large", "cool[model]"): False,
+    }
+    assert "first broken at" in done.stdout
+
+
+def test_only_the_selected_case_is_run(tmp_path):
+    write_rig_with_cases(tmp_path)
+
+    done, _ = run_pytest(tmp_path, "heater.rig.toml::small", "--hil-target", "model", "--hil-out", "kept")
+
+    assert done.returncode == 0
+    assert [folder.name for folder in (tmp_path / "kept").iterdir()] == ["heater.rig.toml-small-model"]
+
+
 def test_a_wrong_rig_file_is_a_collection_error(tmp_path):
     (tmp_path / "bad.rig.toml").write_text(OWN.read_text("utf-8") + "[loop]\ngian = 2\n")
     done, _ = run_pytest(tmp_path)
-    assert (done.returncode, "Did you mean gain?" in done.stdout) == (2, True)
+    assert done.returncode == 2
+    assert "Did you mean gain?" in done.stdout
 
 
 def test_it_loads_nothing_in_a_project_that_does_not_use_it(tmp_path):

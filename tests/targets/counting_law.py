@@ -4,7 +4,7 @@ import struct
 
 from pymodbus.framer import FramerRTU
 
-from firmware.blocks.station import WHOLE_NUMBERS
+from firmware.blocks.channel import WHOLE_NUMBERS
 from firmware.kernel.builder import KernelBuilder
 
 

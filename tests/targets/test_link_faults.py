@@ -8,8 +8,6 @@ import pytest
 
 import hil
 from firmware.runtime import registers as reg
-from hil.rigfile.load import load_rig
-from hil.workflows.design import design
 from targets.devices.firmware import FirmwareDevice, Timing
 from targets.devices.third_party import DeviceMap
 from targets.errors import NoReply, TargetError
@@ -17,6 +15,7 @@ from targets.links.modbus.client import LinkSettings, Refusal, connect
 from targets.links.modbus.registers import Register
 from targets.runners import find_runner
 from tests.hil.loops import OWN
+from tests.support import design_of
 from tests.targets.bench_device import VENDOR, Device, VendorPI, on_pty, on_socket
 from tests.targets.modbus_support import open_device
 
@@ -39,7 +38,7 @@ def read_word(client, address):
 @pytest.fixture(scope="module")
 def kernel():
     """The kernel of the example that has a PI controller of its own."""
-    return design(load_rig(OWN)).kernel
+    return design_of(OWN).kernel
 
 
 @either_link

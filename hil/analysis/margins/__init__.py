@@ -1,1 +1,1 @@
-"""Stability and margins: measured from outside the loop, and computed from models to stand beside them."""
+"""Stability margins, from the record of the multisine tests."""

@@ -2,62 +2,120 @@
 
 from __future__ import annotations
 
-from typing import SupportsFloat
-
 import numpy as np
 
-from hil.core import record as rec
-from hil.core.record import Record
+from hil.analysis.metrics.measurement import Measurement, Measurements
+from hil.core.arrays import FloatArray
+from hil.core.record import Diagnostic, Record, Restart
+
+MISSED_DEADLINES = "latency.missed_deadlines"
+MAX_LATENCY = "latency.max_ms"
+MISMATCHES = "firmware.mismatches"
+RESTARTS = "firmware.restarts"
+OVERRUNS = "rig.overruns"
 
 NAMES = (
-    *("latency.p50_ms", "latency.p99_ms", "latency.max_ms", "latency.missed_deadlines"),
-    *("link.retries", "link.discarded", "link.clamped"),
-    *("firmware.mismatches", "firmware.saturations", "firmware.float_error", "firmware.restarts"),
-    *("firmware.step_instructions", "firmware.flash_bytes", "firmware.ram_bytes"),
-    *("rig.lateness_p50_ms", "rig.lateness_max_ms", "rig.overruns"),
+    "latency.p50_ms",
+    "latency.p99_ms",
+    MAX_LATENCY,
+    MISSED_DEADLINES,
+    "link.retries",
+    "link.discarded",
+    "link.clamped",
+    MISMATCHES,
+    "firmware.saturations",
+    "firmware.float_error",
+    RESTARTS,
+    "firmware.step_instructions",
+    "firmware.flash_bytes",
+    "firmware.ram_bytes",
+    "rig.lateness_p50_ms",
+    "rig.lateness_max_ms",
+    OVERRUNS,
 )
-WHOLE_RUN = ("margins.", "link.", "firmware.flash_bytes", "firmware.ram_bytes")
-"""What no window can apply to."""
-_BAUD, _BITS_A_BYTE, _GAP_S = 115_200, 10, 0.00175
-_CYCLES_AN_INSTRUCTION = 1.5
+
+NO_HANDSHAKE = "only the server's replies were timed: with no handshake, nothing shows that the controller took a step"
+
+_MS_PER_S = 1000
+
+# For the estimate of an exchange on a board: its serial port, Modbus RTU's pause between frames, and a Cortex-M's pace.
+_BAUD = 115_200
+_BITS_PER_BYTE = 10
+_FRAME_GAP_S = 0.00175
+_CYCLES_PER_INSTRUCTION = 1.5
 
 
-def device_metrics(record: Record, ticks: slice) -> dict[str, float]:
-    facts, metrics = record.facts, dict[str, SupportsFloat | None]()
-    columns = {name: values[ticks] for name, values in record.columns.items()}
-    if not len(columns[rec.LATENCY]):
+def device_metrics(record: Record, ticks: slice) -> Measurements:
+    """Measure the link, the firmware and the rig's clock over some ticks. What was not observed is left out."""
+    diagnostics = {name: values[ticks] for name, values in record.diagnostics.items()}
+    if not len(diagnostics[Diagnostic.LATENCY_S]):
         return {}
-    if facts.counts.bytes:
-        if len(latency_ms := 1e3 * columns[rec.LATENCY][~np.isnan(columns[rec.LATENCY])]):
-            p50, p99, worst = np.percentile(latency_ms, [50, 99, 100], method="higher")
-            metrics |= {"latency.p50_ms": p50, "latency.p99_ms": p99, "latency.max_ms": worst}
-        metrics["latency.missed_deadlines"] = columns[rec.MISSED].sum()
-        metrics |= {f"link.{name}": getattr(facts.counts, name) for name in ("retries", "discarded", "clamped")}
-        metrics["firmware.restarts"] = np.count_nonzero(columns[rec.RESTART] == 2) if facts.sees_restarts else None
-    answered = not columns[rec.UNANSWERED].all()
-    if facts.target.identity:
-        metrics["firmware.saturations"] = columns[rec.SATURATIONS].sum() if answered else None
-        metrics["firmware.flash_bytes"], metrics["firmware.ram_bytes"] = (
-            facts.target.flash_bytes,
-            facts.target.ram_bytes,
-        )
-    if rec.MISMATCH in columns and answered:
-        metrics["firmware.mismatches"] = columns[rec.MISMATCH].sum()
-        metrics["firmware.float_error"] = np.nan_to_num(columns[rec.FLOAT_ERROR], nan=np.inf, posinf=np.inf).max()
-    if facts.target.instructions_per_tick and (worst := np.fmax.reduce(columns[rec.STEP_TICKS])) > 0:
-        metrics["firmware.step_instructions"] = round(worst * facts.target.instructions_per_tick)
-    if facts.speed:
-        lateness_s = columns[rec.LATENESS]
-        metrics["rig.lateness_p50_ms"] = 1e3 * float(np.median(lateness_s))
-        metrics["rig.lateness_max_ms"] = 1e3 * lateness_s.max()
-        metrics["rig.overruns"] = np.count_nonzero(lateness_s > facts.sample_time_s / facts.speed)
-    return {name: float(value) for name, value in metrics.items() if value is not None}
+    values = _firmware_values(record, diagnostics) | _clock_values(record, diagnostics)
+    measurements = {name: Measurement(float(value)) for name, value in values.items() if value is not None}
+    if record.link.bytes:
+        measurements |= _link_metrics(record) | _latency_metrics(record, diagnostics)
+    return measurements
 
 
-def board_estimate_s(record: Record, metrics: dict[str, float]) -> tuple[float, float] | None:
-    """(wire, step): what an exchange would take on the board that was emulated. An estimate."""
-    clock_hz, instructions = record.facts.target.clock_hz, metrics.get("firmware.step_instructions")
-    if not (clock_hz and instructions):
+def board_estimate_s(record: Record, step_instructions: float | None) -> tuple[float, float] | None:
+    """Estimate the time on the wire and the time of the step, on the board that was emulated."""
+    if not (record.device.clock_hz and step_instructions):
         return None
-    wire_s = record.facts.counts.bytes / len(record.columns[rec.LATENCY]) * _BITS_A_BYTE / _BAUD + _GAP_S
-    return wire_s, instructions * _CYCLES_AN_INSTRUCTION / clock_hz
+    bytes_per_tick = record.link.bytes / len(record.diagnostics[Diagnostic.LATENCY_S])
+    wire_s = bytes_per_tick * _BITS_PER_BYTE / _BAUD + _FRAME_GAP_S
+    return wire_s, step_instructions * _CYCLES_PER_INSTRUCTION / record.device.clock_hz
+
+
+def _latency_metrics(record: Record, diagnostics: dict[Diagnostic, FloatArray]) -> Measurements:
+    caveat = "" if record.link.observes_steps else NO_HANDSHAKE
+    missed = float(diagnostics[Diagnostic.MISSED_DEADLINE].sum())
+    measurements = {MISSED_DEADLINES: Measurement(missed, untested=caveat)}
+    latency_s = diagnostics[Diagnostic.LATENCY_S]
+    timed_ms = _MS_PER_S * latency_s[~np.isnan(latency_s)]
+    if len(timed_ms):
+        for name, percentile in (("latency.p50_ms", 50), ("latency.p99_ms", 99), (MAX_LATENCY, 100)):
+            measurements[name] = Measurement(float(np.percentile(timed_ms, percentile, method="higher")), note=caveat)
+    return measurements
+
+
+def _link_metrics(record: Record) -> Measurements:
+    link = record.link
+    uncounted = Measurement(untested="the device is the master, and the rig cannot count its retries")
+    return {
+        "link.retries": uncounted if link.retries is None else Measurement(float(link.retries)),
+        "link.discarded": Measurement(float(link.discarded)),
+        "link.clamped": Measurement(float(link.clamped)),
+    }
+
+
+def _firmware_values(record: Record, diagnostics: dict[Diagnostic, FloatArray]) -> dict[str, float | None]:
+    device = record.device
+    values: dict[str, float | None] = {
+        "firmware.flash_bytes": device.flash_bytes,
+        "firmware.ram_bytes": device.ram_bytes,
+    }
+    if record.link.bytes and record.link.detects_restarts:
+        values[RESTARTS] = int(np.count_nonzero(diagnostics[Diagnostic.RESTART] == Restart.BY_ITSELF))
+    if diagnostics[Diagnostic.UNANSWERED].all():
+        return values
+    if device.identity:
+        values["firmware.saturations"] = diagnostics[Diagnostic.SATURATIONS].sum()
+    if Diagnostic.MISMATCH in diagnostics:
+        values[MISMATCHES] = diagnostics[Diagnostic.MISMATCH].sum()
+        gaps = diagnostics[Diagnostic.FLOAT_ERROR]
+        values["firmware.float_error"] = np.nan_to_num(gaps, nan=np.inf, posinf=np.inf).max()
+    longest_step = np.fmax.reduce(diagnostics[Diagnostic.STEP_TICKS])
+    if device.instructions_per_tick and longest_step > 0:
+        values["firmware.step_instructions"] = round(longest_step * device.instructions_per_tick)
+    return values
+
+
+def _clock_values(record: Record, diagnostics: dict[Diagnostic, FloatArray]) -> dict[str, float | None]:
+    if not record.speed:
+        return {}
+    lateness_s = diagnostics[Diagnostic.LATENESS_S]
+    return {
+        "rig.lateness_p50_ms": _MS_PER_S * float(np.median(lateness_s)),
+        "rig.lateness_max_ms": _MS_PER_S * float(lateness_s.max()),
+        OVERRUNS: int(np.count_nonzero(lateness_s > record.sample_time_s / record.speed)),
+    }

@@ -1,49 +1,76 @@
-"""The firmware's estimates against the hidden truth."""
+"""The device's estimates against the true values, which it cannot see."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from hil.analysis.metrics.decay import decay_rate
+from hil.analysis.metrics.measurement import Measurement, Measurements
 from hil.analysis.metrics.tracking import settling_ticks
-from hil.catalog.controllers import ESTIMATE
-from hil.core.record import Column, Record
-from hil.rigfile.rig import Rig
+from hil.core.arrays import FloatArray
+from hil.core.durations import duration_text
+from hil.core.record import Record
+from hil.core.rig import Estimate, Rig
+from hil.core.signals import Tap
 
-PARTS = ("rms", "nrmse", "settling_s", "decay_per_s")
-_BAND = 0.02
+FIGURES = ("rms", "nrmse", "settling_s", "decay_per_s")
 
-
-def signed_errors(record: Record, name: str, ticks: slice) -> Column:
-    """Estimate less truth: a row a tick, and a column for each point of a profile."""
-    parts = record.facts.wiring.estimates[name]
-    return np.column_stack([record.columns[part + ESTIMATE][ticks] - record.columns[part][ticks] for part in parts])
+# Where a signal states no tolerance, an estimate has settled within this fraction of its range.
+_SETTLING_BAND = 0.02
 
 
-def estimation_error(record: Record, name: str, ticks: slice) -> Column:
-    """Its size at each tick. For a profile, the rms over its points."""
-    return np.asarray(np.sqrt(np.mean(signed_errors(record, name, ticks) ** 2, axis=1)))
+def metric_names(rig: Rig) -> list[str]:
+    """List the estimation metrics of a rig."""
+    return [f"estimation.{name}.{figure}" for name in rig.estimates for figure in FIGURES]
 
 
-def estimation_metrics(rig: Rig, record: Record, ticks: slice) -> dict[str, float]:
-    metrics, sample_time_s = dict[str, float](), record.facts.sample_time_s
-    for name, parts in record.facts.wiring.estimates.items():
-        error = estimation_error(record, name, ticks)
-        truth = [record.columns[part][ticks] for part in parts]
-        span = float(max(values.max() for values in truth) - min(values.min() for values in truth))
-        signal = rig.signals.get(name)
-        settling = settling_ticks(error, (signal.tolerance or _BAND * signal.span) if signal else _BAND * span)
-        # The second half always counts, so an estimate that settles late, or never, cannot hide its error.
-        settled = error[int(min(settling, len(error) // 2)) :]
-        values = {
-            "rms": _rms(settled),
-            "nrmse": _rms(error) / span if span else None,
-            "settling_s": settling * sample_time_s,
-            "decay_per_s": decay_rate(signed_errors(record, name, ticks), sample_time_s),
-        }
-        metrics |= {f"estimation.{name}.{part}": value for part, value in values.items() if value is not None}
-    return metrics
+def signed_errors(record: Record, parts: Sequence[str], ticks: slice) -> FloatArray:
+    """Return estimate less true value: a row for each tick, and a column for each point of a profile."""
+    return np.column_stack([record.columns[part, Tap.ESTIMATED][ticks] - record.true(part)[ticks] for part in parts])
 
 
-def _rms(values: Column) -> float:
+def estimation_error(record: Record, parts: Sequence[str], ticks: slice) -> FloatArray:
+    """Return the size of the error at each tick. For a profile, that is the rms over its points."""
+    return np.asarray(np.sqrt(np.mean(signed_errors(record, parts, ticks) ** 2, axis=1)))
+
+
+def decay_rate_per_s(record: Record, parts: Sequence[str]) -> float | None:
+    """Return how fast the error dies away over the scenario, if there is an error to measure that by."""
+    return decay_rate(signed_errors(record, parts, record.scenario), record.sample_time_s)
+
+
+def estimation_metrics(rig: Rig, record: Record, window: slice | None) -> Measurements:
+    """Measure each estimate. With no window, the rms is over the scenario's second half and the rest over all of it."""
+    measurements: Measurements = {}
+    for name, estimate in rig.estimates.items():
+        figures = _figures(estimate, record, window)
+        measurements |= {f"estimation.{name}.{figure}": measurement for figure, measurement in figures.items()}
+    return measurements
+
+
+def _figures(estimate: Estimate, record: Record, window: slice | None) -> Measurements:
+    ticks = window or record.scenario
+    error = estimation_error(record, estimate.parts, ticks)
+    true_values = [record.true(part)[ticks] for part in estimate.parts]
+    true_span = float(max(values.max() for values in true_values) - min(values.min() for values in true_values))
+    signal = estimate.signal
+    band = signal.tolerance or _SETTLING_BAND * (signal.span if signal.has_range else true_span)
+    figures = {"settling_s": Measurement(settling_ticks(error, band) * record.sample_time_s)}
+    if window:
+        figures["rms"] = Measurement(_rms(error))
+    else:
+        middle = len(error) // 2
+        stated = f"over the second half, from {duration_text(middle * record.sample_time_s)}"
+        figures["rms"] = Measurement(_rms(error[middle:]), note=stated)
+    if true_span:
+        figures["nrmse"] = Measurement(_rms(error) / true_span)
+    rate = decay_rate(signed_errors(record, estimate.parts, ticks), record.sample_time_s)
+    if rate is not None:
+        figures["decay_per_s"] = Measurement(rate)
+    return figures
+
+
+def _rms(values: FloatArray) -> float:
     return float(np.sqrt(np.mean(values**2)))

@@ -1,20 +1,26 @@
-"""`controller.law = "constant"`: the actuator stays at its nominal value. It is the case to beat."""
+"""`law = "constant"`: the output stays at its nominal value. It is the case to beat."""
 
 from __future__ import annotations
 
-from firmware.blocks.station import Station
-from hil.catalog.controllers import Law, LawSection
-from hil.catalog.controllers._shared import channel, loop_signals
-from hil.catalog.plants import Process
-from hil.rigfile.rig import Rig
+from firmware.blocks.controller import VariableRoles, Workspace, WrittenController
+from firmware.blocks.output_stage import drive_output
+from hil.catalog.controllers.loops import output_channel
+from hil.catalog.law import Controller, LawContext, LawSection
+from hil.catalog.plant import Process
 
 
 class Settings(LawSection):
-    def design(self, rig: Rig, process: Process) -> Law:
-        actuator = channel(rig, loop_signals(process)[0])
+    """It has nothing to set."""
 
-        def write(station: Station) -> None:
-            demand = station.kernel.let("demand", actuator.nominal, actuator.peak)
-            station.drive(actuator, demand, bumpless_start=False)
+    def design(self, context: LawContext, process: Process) -> Controller:
+        """Return a controller that reads nothing."""
+        channel = output_channel(context, context.outputs[0])
 
-        return Law(write)
+        def write(workspace: Workspace) -> WrittenController:
+            kernel = workspace.kernel
+            prefix = workspace.prefix
+            demand = kernel.let(f"{prefix}demand", channel.nominal, channel.peak)
+            output = drive_output(kernel, channel, demand, workspace.status, bumpless_start=False, prefix=prefix)
+            return WrittenController((output,), update=lambda achieved: VariableRoles())
+
+        return Controller(write=write)

@@ -1,41 +1,60 @@
-"""`controller.law = "mpc"`: model predictive control with limits on level and rate, and measured disturbances."""
+"""`law = "mpc"`: model predictive control with limits on level and rate, and measured disturbances."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Sequence
 from typing import Annotated, Self
 
+import control
 import numpy as np
 from pydantic import Field, model_validator
 
 from firmware.blocks.mpc import Disturbance, Mpc
 from firmware.blocks.qp import CASES
-from firmware.design.mpc import MpcTuning, design_predictor
-from hil.catalog.controllers import Law, LawSection
-from hil.catalog.controllers._shared import channel, design_model, loop_signals, setpoint_channel
-from hil.catalog.plants import Process
+from firmware.design.mpc import MpcTuning, Predictor, design_predictor
+from hil.catalog.channels import channel_of
+from hil.catalog.controllers.loops import (
+    controller_title,
+    driven_actuator,
+    feedback_channel,
+    output_channel,
+    setpoint_channel,
+)
+from hil.catalog.law import Controller, LawContext, LawSection, LinearLaw
+from hil.catalog.plant import Process
+from hil.catalog.section import Count, Flag, Names, Number, Positive, Range
+from hil.core.durations import duration_text
 from hil.core.errors import KeyProblem, nearest
-from hil.core.record import COMMAND, Record
-from hil.core.report_items import Exhibit, Table
-from hil.rigfile.base import Count, Flag, Names, Number, Positive, Range, duration_text
-from hil.rigfile.rig import Rig
-from plant_sim.linear import sample
+from hil.core.record import Record
+from hil.core.report_items import ReportItem, Table
+from hil.core.rig import ExtraMetrics
+from hil.core.signals import Tap
+from plant_sim.linear import delay_samples, sample
 
-LARGEST_MOVE = "mpc.largest_move"
+# The longest horizon or dead time. The firmware keeps a word for each sample of a dead time.
 _MOST_SAMPLES = 1000
 
 
 def polynomial_text(curvature: tuple[float, ...]) -> str:
-    return "d" + "".join(f" {'−' if c < 0 else '+'} {abs(c):.3g} d^{n}" for n, c in enumerate(curvature, 2))
+    """Write d + a·d² + b·d³ … for people, given (a, b, …)."""
+    terms = (
+        f" {'−' if coefficient < 0 else '+'} {abs(coefficient):.3g} d^{power}"
+        for power, coefficient in enumerate(curvature, 2)
+    )
+    return "d" + "".join(terms)
 
 
 class Settings(LawSection):
+    """A predictive controller of one loop. Horizons are in samples."""
+
     horizon: Annotated[Count, Field(ge=1, le=_MOST_SAMPLES)] = 60
     control_horizon: Annotated[Count, Field(ge=1, le=12)] = 3
     move_weight: Positive = 1.0
     move_range: Range | None = None
     """The least and the most that the actuator may change in a sample. Its level keeps to its signal's range."""
     bias_gain: Annotated[Number, Field(ge=1e-4, le=1)] = 0.02
+    """The share of an unexplained error that the estimate of the bias takes up in a sample."""
     disturbances: Names | None = None
     """By default, the inputs that the plant has as measured."""
     feedforward: Flag = True
@@ -43,56 +62,89 @@ class Settings(LawSection):
     """Whether the feedforward uses the plant's curvatures, where it has any."""
 
     @model_validator(mode="after")
-    def _can_rest(self) -> Self:
+    def _can_stay_put(self) -> Self:
         if self.move_range and not self.move_range[0] < 0 < self.move_range[1]:
             raise KeyProblem("move_range", "must run from below 0 to above 0, or the actuator could never stay put")
         if self.disturbances and len(set(self.disturbances)) < len(self.disturbances):
             raise KeyProblem("disturbances", "names an input twice")
         return self
 
-    def measured_inputs(self, inputs: tuple[str, ...], actuator: str, sensors: tuple[str, ...] = ()) -> list[str]:
-        """Which of a plant's inputs are disturbances to this controller."""
-        free = [name for name in inputs if name != actuator]
-        for name in self.disturbances or ():
-            if name not in free:
-                raise KeyProblem(
-                    "controller.disturbances", f"the plant has no free input {name}. {nearest(name, free)}"
-                )
-        return [name for name in free if name in sensors] if self.disturbances is None else self.disturbances
+    def measured_inputs(self, key: str, free_inputs: Sequence[str], sensors: Collection[str] = ()) -> list[str]:
+        """Return the measured disturbances of this controller.
 
-    def design(self, rig: Rig, process: Process) -> Law:
-        actuator, controlled = loop_signals(process)
-        model = design_model(process, "controller.law")
-        names = self.measured_inputs(model.inputs, actuator, process.sensors)
-        names = names if self.feedforward else []
-        model = sample(model.pick([controlled], [actuator, *names]), rig.sample_time)
-        delays = tuple(round(delay_s / rig.sample_time) for delay_s in model.delays_s)
+        Args:
+            key: Its table, to blame in an error.
+            free_inputs: The plant's inputs that no controller drives.
+            sensors: What the device is sent in any case.
+        """
+        if self.disturbances is None:
+            return [name for name in free_inputs if name in sensors]
+        for name in self.disturbances:
+            if name not in free_inputs:
+                cause = f"the plant has no free input {name}. {nearest(name, free_inputs)}"
+                raise KeyProblem(f"{key}.disturbances", cause)
+        return self.disturbances
+
+    def design(self, context: LawContext, process: Process) -> Controller:
+        """Design the predictor on the loop's own paths through the design model, and size the solver."""
+        (loop,) = context.loops
+        actuator = output_channel(context, driven_actuator(context))
+        feedback = feedback_channel(context, loop)
+        setpoint = setpoint_channel(context, loop)
+        whole_model = context.design_model(process)
+        free_inputs = [name for name in whole_model.inputs if name not in context.actuators]
+        measured = self.measured_inputs(context.key, free_inputs, context.sensors)
+        fed_forward = measured if self.feedforward else []
+
+        model = sample(whole_model.pick([loop.process_value], [actuator.name, *fed_forward]), context.sample_time_s)
+        delays = tuple(delay_samples(model))
         if max(delays) > _MOST_SAMPLES:
-            raise KeyProblem("controller", f"a dead time is {max(delays):,} samples. The limit is {_MOST_SAMPLES:,}")
+            raise KeyProblem(context.key, f"a dead time is {max(delays):,} samples. The limit is {_MOST_SAMPLES:,}")
         tuning = MpcTuning(self.horizon, self.control_horizon, self.move_weight, self.bias_gain)
         predictor = design_predictor(model.system, delays, tuning)
         curvatures = process.curvatures if self.nonlinear else {}
-        fed = [Disturbance(channel(rig, name), curvatures.get(name, ())) for name in names]
-        signals = channel(rig, actuator), channel(rig, controlled), setpoint_channel(rig, controlled)
-        mpc = Mpc(predictor, *signals, fed, self.move_range or (-math.inf, math.inf))
+        disturbances = [
+            Disturbance(channel_of(context.signals[name]), curvatures.get(name, ())) for name in fed_forward
+        ]
+        mpc = Mpc(predictor, actuator, feedback, setpoint, disturbances, self.move_range or (-math.inf, math.inf))
 
-        def exhibits() -> list[Exhibit]:
-            terms = (f"{d.channel.name}, as {polynomial_text(d.curvature)}" for d in fed)
-            gap = f"{mpc.solver.worst_gap():.1g} {signals[0].unit}".strip()
+        def design_items() -> list[ReportItem]:
+            terms = (f"{entry.channel.name}, as {polynomial_text(entry.curvature)}" for entry in disturbances)
+            horizon = duration_text(self.horizon * context.sample_time_s)
+            gap = f"{mpc.solver.worst_gap():.1g} {actuator.unit}".strip()
             rows = (
                 ("Law", "model predictive control"),
-                ("Horizon", f"{duration_text(self.horizon * rig.sample_time)}, with {self.control_horizon} moves"),
+                ("Horizon", f"{horizon}, with {self.control_horizon} moves"),
                 ("Fed forward", "; ".join(terms) or "nothing"),
                 ("Sweeps of the solver in each step", str(mpc.solver.sweeps)),
                 ("Worst gap to the optimum", f"{gap}, in integers, over {CASES:,} cases made to press on the limits"),
             )
-            return [Table("Controller", rows)]
+            return [Table(controller_title(context), rows)]
 
-        return Law(mpc.write, predictor.feedback(), tuple(names), exhibits)
+        return Controller(
+            write=mpc.write,
+            reads=(feedback.name, setpoint.name, *fed_forward),
+            linear=LinearLaw(_unconstrained(predictor), (feedback.name, setpoint.name), context.outputs),
+            design_items=design_items,
+        )
 
-    def metric_names(self) -> tuple[str, ...]:
-        return (LARGEST_MOVE,)
+    def extra_metrics(self, context: LawContext) -> ExtraMetrics:
+        """Return the metric of the largest change that the controller asked of its actuator in a sample."""
+        name = f"mpc.{context.loops[0].name}.largest_move" if context.has_other_controllers else "mpc.largest_move"
 
-    def metrics(self, rig: Rig, record: Record, ticks: slice) -> dict[str, float]:
-        moves = np.diff(record.columns[COMMAND], prepend=rig.rest(record.facts.wiring.actuator or ""))
-        return {LARGEST_MOVE: float(np.abs(moves[ticks]).max())}
+        def compute(record: Record, ticks: slice) -> dict[str, float]:
+            actuator = context.signals[context.outputs[0]]
+            moves = np.diff(record.columns[actuator.name, Tap.COMMANDED], prepend=actuator.nominal)
+            return {name: float(np.abs(moves[ticks]).max())}
+
+        return ExtraMetrics((name,), compute)
+
+
+def _unconstrained(predictor: Predictor) -> control.StateSpace:
+    """Return the controller from the reading and the set point to the actuator, while no limit acts."""
+    feedback = predictor.feedback()
+    # Its state is the observer's, then the actuator's delay line. The set point acts through the new level alone.
+    level = np.eye(predictor.from_lines[0].shape[1])[0] * predictor.from_setpoint[0]
+    from_setpoint = np.concatenate([predictor.observer.B[:, 0] * level[-1], level[:1], level[:-1]])
+    B = np.column_stack([feedback.B, from_setpoint])
+    return control.ss(feedback.A, B, -feedback.C, [[-feedback.D[0, 0], level[0]]], feedback.dt)

@@ -1,14 +1,16 @@
-"""`controller.law = "transfer-function"`, acting on set point − output."""
+"""`law = "transfer-function"`, acting on the set point less the process value."""
 
 from __future__ import annotations
 
-from hil.catalog.controllers import Law
-from hil.catalog.controllers._shared import LinearControllerSection, discretised
-from hil.catalog.plants import Process
-from hil.rigfile.rig import Rig
-from hil.rigfile.systems import TransferFunction
+from hil.catalog.controllers.linear import LinearControllerSection, discretised
+from hil.catalog.law import Controller, LawContext
+from hil.catalog.plant import Process
+from hil.catalog.systems import TransferFunction
 
 
 class Settings(LinearControllerSection, TransferFunction):
-    def design(self, rig: Rig, process: Process) -> Law:
-        return self.linear_law(rig, process, discretised(self.system(rig.sample_time), rig.sample_time))
+    """A controller that is given as a transfer function."""
+
+    def design(self, context: LawContext, process: Process) -> Controller:
+        """Discretise it."""
+        return self.linear_controller(context, discretised(self.system(context.sample_time_s), context))

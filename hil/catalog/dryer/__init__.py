@@ -1,1 +1,1 @@
-"""One layer of the rig."""
+"""The example of a drying wood chip and its moisture filter. Its physics is in `plant_sim.dryer`."""

@@ -24,21 +24,29 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.expression import Formula, View, formula
 from firmware.kernel.program import Floats
 
-ZERO_K, UNIT_K = 333.15, 100.0
-FACTOR_LIMITS = (0.5, 1.5)
-DRIEST = -0.02
-"""A little below zero, since a few modes overshoot in a dry corner."""
+ZERO_K = 333.15
+UNIT_K = 100.0
 
+# The filter may find a transfer coefficient to be this many times the model's, at the least and the most.
+FACTOR_LIMITS = (0.5, 1.5)
+
+# The lowest moisture is a little below zero, since a few modes overshoot in a dry corner.
+DRIEST = -0.02
+
+# The coefficients of the two-stage method: see `Stepper`.
 _GAMMA = 1 - math.sqrt(0.5)
 _STRIDE = (1 - _GAMMA) / _GAMMA
+
+# The most that any mode but a mean may hold.
 _LARGEST_RIPPLE = 0.3
-"""The most that any mode but a mean may hold."""
+
+# The most that any entry of a step's Jacobian may be.
 _LARGEST_SENSITIVITY = 250.0
 
 
 @dataclass(frozen=True)
 class DryingModel:
-    """The symbols are those of the equations above. Time is in seconds."""
+    """The matrices and tables of the equations above, under their symbols. Time is in seconds."""
 
     point_moisture: Floats
     """x = point_moisture @ a."""
@@ -62,10 +70,12 @@ class DryingModel:
 
     @property
     def moisture(self) -> slice:
+        """Where the state holds a."""
         return slice(0, len(self.Kx))
 
     @property
     def temperature(self) -> slice:
+        """Where the state holds b."""
         return slice(len(self.Kx), self.order)
 
     @property
@@ -109,9 +119,13 @@ class Stepper:
     """
 
     def __init__(self, kernel: KernelBuilder, model: DryingModel, step_s: float) -> None:
-        self._kernel, self._model, self._stage_s = kernel, model, _GAMMA * step_s
+        """Put the model's tables into the kernel."""
+        self._kernel = kernel
+        self._model = model
+        self._stage_s = _GAMMA * step_s
         low, high = model.limits
-        self._wet, self._hot = (low[0], high[0]), (low[model.temperature.start], high[model.temperature.start])
+        self._wet = (low[0], high[0])
+        self._hot = (low[model.temperature.start], high[model.temperature.start])
         self._curves = {
             name: Tabulated(kernel, name, getattr(model, name), *reach)
             for reach, names in (
@@ -122,12 +136,13 @@ class Stepper:
         }
 
     def limit(self, state: View, value: Formula) -> None:
-        """state = value, held to what the tables cover."""
+        """Write state = value, limited to what the tables cover."""
         self._kernel.assign(state, self._kernel.clamp("limited", value, *self._model.limits))
 
     def advance(self, state: View, air: View) -> tuple[View, View]:
-        """Step `state` in place. Gives how far it moved, and the rows of ∂(new)/∂(old) for the states that move."""
-        k, n = self._kernel, self._model.order
+        """Step `state` in place. Return how far it moved, and the rows of ∂(new)/∂(old) for the states that move."""
+        k = self._kernel
+        n = self._model.order
         before = k.let("before", state[:n])
         first = self._balance(state, air)
         M = self._implicit_matrix(state, first)
@@ -149,27 +164,49 @@ class Stepper:
         return k.let("change", state[:n] - before), transition
 
     def _balance(self, state: View, air: View) -> _Balance:
-        k, m, curves = self._kernel, self._model, self._curves
-        a, b = state[m.moisture], state[m.temperature]
+        k = self._kernel
+        m = self._model
+        curves = self._curves
+        a = state[m.moisture]
+        b = state[m.temperature]
         x = k.clamp("point_moisture", m.point_moisture @ a, *self._wet)
         u = k.clamp("point_temperature", m.point_temperature @ b, *self._hot)
         parts = curves["activity"].at(x), curves["activity_per_degree"].at(x)
-        activity, saturated = k.let("point_activity", parts[0][0] + parts[1][0] * u), curves["vapour"].at(u)
+        activity = k.let("point_activity", parts[0][0] + parts[1][0] * u)
+        saturated = curves["vapour"].at(u)
         vapour = k.let("excess_vapour", activity * saturated[0] - m.air_humidity)
         evaporation = k.let("evaporation", vapour * state[m.order + 1])
         diffusivity = curves["diffusivity"].at(b[0])
-        conductivity, inverse_capacity = curves["conductivity"].at(a[0]), curves["inverse_capacity"].at(a[0])
-        spreading, conduction = k.let("spreading", m.Kx[:, 1:] @ a[1:]), k.let("conduction", m.KT[:, 1:] @ b[1:])
+        conductivity = curves["conductivity"].at(a[0])
+        inverse_capacity = curves["inverse_capacity"].at(a[0])
+        spreading = k.let("spreading", m.Kx[:, 1:] @ a[1:])
+        conduction = k.let("conduction", m.KT[:, 1:] @ b[1:])
         convection = k.let("convection", m.Walpha @ k.let("air_lead", air - u))
         heat = k.let("heat", conduction * conductivity[0] + convection * state[m.order] - m.Wbeta @ evaporation)
-        water, warming = spreading * diffusivity[0] - m.Wx @ evaporation, heat * inverse_capacity[0]
+        water = spreading * diffusivity[0] - m.Wx @ evaporation
+        warming = heat * inverse_capacity[0]
         rates = _assembled(k, "rates", (m.order,), [(m.moisture, water), (m.temperature, warming)])
-        laws = (diffusivity, conductivity, inverse_capacity)
-        return _Balance(rates, u, activity, parts, saturated, vapour, *laws, spreading, conduction, convection, heat)
+        return _Balance(
+            rates=rates,
+            u=u,
+            activity=activity,
+            activity_parts=parts,
+            saturated=saturated,
+            vapour=vapour,
+            diffusivity=diffusivity,
+            conductivity=conductivity,
+            inverse_capacity=inverse_capacity,
+            spreading=spreading,
+            conduction=conduction,
+            convection=convection,
+            heat=heat,
+        )
 
     def _implicit_matrix(self, state: View, at: _Balance) -> View:
-        """I − γhJ, with the factors' rows."""
-        k, m, scale = self._kernel, self._model, -self._stage_s
+        """Write I − γhJ, with the factors' rows."""
+        k = self._kernel
+        m = self._model
+        scale = -self._stage_s
         (_, base_slope), (per_degree, per_degree_slope) = at.activity_parts
         transfer = state[m.order + 1]
         # A negative activity would make evaporation fall as the surface warms, and pivots go negative.
@@ -209,7 +246,7 @@ _Parts = Sequence[tuple[Any, Formula]]
 
 
 def _assembled(k: KernelBuilder, name: str, shape: tuple[int, ...], blocks: _Parts, extras: _Parts = ()) -> View:
-    """An array that `blocks` fill, with `extras` added in their places. Its range holds their worst case."""
+    """Write an array that `blocks` fill, with `extras` added in their places. Its range holds their worst case."""
     peak = max(block.peak for _, block in blocks) + sum(extra.peak for _, extra in extras)
     array = k.scratch(name, shape, peak or 1.0)
     for place, block in blocks:

@@ -6,20 +6,22 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hil.catalog.plants import PlantSection, Process, check_measured
-from hil.catalog.plants._linear import linear_process
+from hil.catalog.plant import PlantContext, PlantPorts, PlantSection, Process
+from hil.catalog.plants.linear import linear_process
+from hil.catalog.plants.named_signals import named_ports
+from hil.catalog.section import Duration, Names, as_list
+from hil.catalog.systems import StateSpace
 from hil.core.errors import KeyProblem
-from hil.rigfile.base import Duration, Names, as_list
-from hil.rigfile.rig import Rig
-from hil.rigfile.systems import StateSpace
 from plant_sim.linear import LinearModel
 
 
 class Settings(PlantSection, StateSpace):
+    """A plant that is given by its matrices."""
+
     input: Names
-    """The actuator, then any disturbances."""
+    """Without `[loops]`: the actuator, then any disturbances."""
     output: Names
-    """The controlled output, then any others."""
+    """Without `[loops]`: the process value, then any others."""
     measured: Names = Field(default_factory=list)
     """Further inputs and outputs that the device is sent."""
     delay: Annotated[list[Duration], BeforeValidator(as_list)] = Field(default_factory=lambda: [0.0])
@@ -33,8 +35,12 @@ class Settings(PlantSection, StateSpace):
             raise KeyProblem("delay", "give one for all inputs, or one for each")
         return self
 
-    def process(self, rig: Rig) -> Process:
-        check_measured(self.measured, self.input, self.output)
-        delays_s = tuple(self.delay * (len(self.input) // len(self.delay)))
-        model = LinearModel(self.system(rig.sample_time), tuple(self.input), tuple(self.output), delays_s)
-        return linear_process(rig, model, model, self.measured)
+    def ports(self) -> PlantPorts:
+        """Name the plant's signals."""
+        return named_ports(self.input, self.output, self.measured)
+
+    def process(self, context: PlantContext) -> Process:
+        """Prepare the plant, which is its own design model."""
+        delays_s = self.delay * len(self.input) if len(self.delay) == 1 else self.delay
+        model = LinearModel(self.system(context.sample_time_s), tuple(self.input), tuple(self.output), tuple(delays_s))
+        return linear_process(context, self.ports(), model, model)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from pydantic import ValidationError
 
-from hil.catalog.plants import PlantSection, Process
-from hil.catalog.plants._linear import linear_process
+from hil.catalog.plant import PlantContext, PlantPorts, PlantSection, Process
+from hil.catalog.plants.linear import linear_process
+from hil.catalog.plants.named_signals import named_ports
+from hil.catalog.section import Duration, Name, Section
+from hil.catalog.systems import Polynomial, TransferFunction
 from hil.core.errors import KeyProblem
-from hil.rigfile.base import Duration, Name, Section
-from hil.rigfile.rig import Rig
-from hil.rigfile.systems import Polynomial, TransferFunction
 from plant_sim.linear import LinearModel
 
 
 class DesignModel(Section):
-    """Where the design's model differs from the truth."""
+    """Where the design's model differs from the simulated plant."""
 
     num: Polynomial | None = None
     den: Polynomial | None = None
@@ -22,22 +22,29 @@ class DesignModel(Section):
 
 
 class Settings(PlantSection, TransferFunction):
+    """A plant that is given by its transfer function."""
+
     Model = DesignModel
 
     delay: Duration = 0.0
     input: Name
     output: Name
 
-    def process(self, rig: Rig) -> Process:
-        told: DesignModel = rig.model
+    def ports(self) -> PlantPorts:
+        """Name the plant's signals."""
+        return named_ports([self.input], [self.output])
+
+    def process(self, context: PlantContext) -> Process:
+        """Prepare the plant, and a design model that differs from it where `[model]` says so."""
+        told: DesignModel = context.model
         try:
-            ratio = TransferFunction(
+            design_ratio = TransferFunction(
                 num=told.num or self.num, den=told.den or self.den, time_unit=self.time_unit, discrete=self.discrete
             )
         except ValidationError as error:
             raise KeyProblem("model", "its num and den make no proper transfer function") from error
-        truth, design = (
-            LinearModel(system.system(rig.sample_time), (self.input,), (self.output,), (delay_s,))
-            for system, delay_s in ((self, self.delay), (ratio, self.delay if told.delay is None else told.delay))
-        )
-        return linear_process(rig, truth, design)
+        design_delay_s = self.delay if told.delay is None else told.delay
+        ports = self.ports()
+        simulated = LinearModel(self.system(context.sample_time_s), ports.inputs, ports.outputs, (self.delay,))
+        design = LinearModel(design_ratio.system(context.sample_time_s), ports.inputs, ports.outputs, (design_delay_s,))
+        return linear_process(context, ports, simulated, design)

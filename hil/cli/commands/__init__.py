@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from hil.rigfile.rig import Rig
+    from hil.rigfile.load import RigFile
 
 RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A TOML file, or a name from `hil list`.")]
 TargetOption = Annotated[
@@ -22,12 +22,21 @@ SpeedOption = Annotated[
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key by its dotted path.")
 ]
+CasesOption = Annotated[
+    list[str] | None, typer.Option("--case", metavar="NAME", help="Only this case. May be given more than once.")
+]
+DesignCaseOption = Annotated[
+    str | None, typer.Option("--case", metavar="NAME", help="Whose firmware, where the cases override the design.")
+]
 
 
-def load(rig: str, assignments: list[str] | None, folder: Path | None = None) -> Rig:
-    """The rig with its `--set`s. If it is wrong, a claimed `folder` is told why."""
-    from hil.rigfile.load import load_rig, parse_overrides
+def load(
+    rig: str, assignments: list[str] | None, folder: Path | None = None, cases: list[str] | None = None
+) -> RigFile:
+    """Load a rig file with its `--set`s and `--case`s. If it is wrong, a claimed `folder` is told why."""
+    from hil.rigfile.document import parse_overrides
+    from hil.rigfile.load import load_rig
     from hil.storage.folder import explaining
 
     with explaining(folder):
-        return load_rig(rig, parse_overrides(assignments or ()))
+        return load_rig(rig, parse_overrides(assignments or ())).only_cases(cases or ())

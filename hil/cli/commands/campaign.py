@@ -10,13 +10,14 @@ from hil.cli.commands import OutOption, RigArgument, SeedOption, SetOption, Spee
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(campaign)
 
 
 def campaign(
     rig: RigArgument,
     runs: Annotated[
-        int, typer.Option(metavar="N", min=1, help="Points of the box. Each runs with every fault and target.")
+        int, typer.Option(metavar="N", min=1, help="Points of the box. Each runs with every case, fault and target.")
     ],
     targets: Annotated[
         list[str] | None, typer.Option("--target", metavar="T", help="Give it again, or use commas, for several.")
@@ -40,26 +41,32 @@ def campaign(
     from hil.core.errors import InputError
     from hil.report.terminal import live_progress, print_result, print_table, say
     from hil.storage.folder import default_folder, explaining
-    from hil.workflows.campaign.conduct import conduct, prepare
-    from hil.workflows.campaign.folder import holding
-    from hil.workflows.campaign.report import headline, spread_table
-    from hil.workflows.run import run_plan
+    from hil.workflows.campaign.conduct import conduct
+    from hil.workflows.campaign.folder import claimed
+    from hil.workflows.campaign.prepare import prepare
+    from hil.workflows.campaign.report import headline, required_metrics, spread_table
+    from hil.workflows.run import run_plans
 
     if scheduler and workers:
         raise InputError("--workers is for this computer, and --scheduler for a cluster. Give one of them")
     folder = out or default_folder(rig) / "campaign"
-    folder = folder if repeat is None else folder / f"run-{repeat}"
-    names = [name.strip() for given in targets or () for name in given.split(",")]
-    with holding(folder), explaining(folder):
-        prepared = prepare(load(rig, assignments), runs, names, seed, speed)
+    if repeat is not None:
+        folder /= f"run-{repeat}"
+    target_names = [name.strip() for given in targets or () for name in given.split(",")]
+    with claimed(folder), explaining(folder):
+        prepared = prepare(load(rig, assignments), runs, target_names, seed, speed)
         if repeat is not None:
+            rig_file, plans = prepared.plan_run(repeat)
             with live_progress() as progress:
-                result = run_plan(prepared.plan(repeat), folder, progress)
+                result = run_plans(rig_file, plans, folder, progress)
         else:
-            result, summary, command = conduct(prepared, folder, say, scheduler, workers, assignments or ())
-    if repeat is None:
-        print_table(spread_table(summary, list(dict.fromkeys(check.metric for check in result.requirements))))
-        say("\n".join(["", *headline(prepared.rig, prepared.schedule, summary)]))
-        say(f"The worst case is run {summary.worst_run}:\n  {command}\n\nEach requirement, in its worst run:")
+            finished = conduct(prepared, folder, say, scheduler, workers, assignments or ())
+            result = finished.result
+            spreads = spread_table(finished.summary, required_metrics(result))
+            if spreads.rows:
+                print_table(spreads)
+            say("\n".join(["", *headline(prepared.rig_file, prepared.schedule, finished.summary)]))
+            say(f"The worst is run {finished.summary.worst_run}:\n  {finished.repeat_worst}")
+            say("\nEach requirement, in its worst run:")
     print_result(result)
     raise typer.Exit(result.status)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SeedOption, SetOption, TargetOption, load
+from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, TargetOption, load
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(compare)
 
 
@@ -17,31 +18,28 @@ def compare(
     out: OutOption = None,
     seed: SeedOption = 0,
     assignments: SetOption = None,
+    cases: CasesOption = None,
 ) -> None:
     """Run each of the rig's [[compare.case]] controllers, and set them side by side."""
     from hil.core.report_items import Table
-    from hil.report.comparison import comparison_exhibits
+    from hil.report.comparison import comparison_items, comparison_lead
     from hil.report.page import page
     from hil.report.terminal import live_progress, print_table, say
     from hil.storage.folder import default_folder, make_folder
-    from hil.workflows.compare import plan_comparison, problems, run_comparison, status
+    from hil.workflows.compare import exit_status, plan_comparison, run_comparison
 
-    loaded = load(rig, assignments)
-    entries = plan_comparison(loaded, target, seed)
+    rig_file = load(rig, assignments, cases=cases)
+    planned = plan_comparison(rig_file, target, seed)
     path = make_folder(out or default_folder(rig)) / "comparison.html"
     with live_progress() as progress:
-        outcomes = run_comparison(entries, progress)
+        runs = run_comparison(planned, progress)
 
-    exhibits = comparison_exhibits(outcomes)
-    lead = [
-        *dict.fromkeys(f"Measured on: {outcome.record.facts.target.description}" for outcome in outcomes),
-        f"Seed {seed}" + "".join(f", --set {assignment}" for assignment in assignments or ()) + ".",
-        "This is a comparison and no verdict: the rig's requirements are not checked, and nor is stability.",
-        *(f"Not measured. {problem}" for problem in problems(outcomes)),
-    ]
-    path.write_text(page(f"{loaded.name}: comparison", [loaded.description, *lead], exhibits), "utf-8")
-    for exhibit in exhibits:
-        if isinstance(exhibit, Table):
-            print_table(exhibit)
-    say("\n" + "\n".join(lead) + f"\nReport: {path}")
-    raise typer.Exit(status(outcomes))
+    items = comparison_items(runs)
+    lead = comparison_lead(runs, assignments or ())
+    schema = rig_file.schema
+    path.write_text(page(f"{schema.name}: comparison", [schema.description, *lead], items), "utf-8")
+    for item in items:
+        if isinstance(item, Table):
+            print_table(item)
+    say("\n".join(["", *lead, f"Report: {path}"]))
+    raise typer.Exit(exit_status(runs))

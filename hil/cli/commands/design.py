@@ -4,32 +4,27 @@ from __future__ import annotations
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SetOption, load
+from hil.cli.commands import DesignCaseOption, OutOption, RigArgument, SetOption, load
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(design)
 
 
-def design(rig: RigArgument, out: OutOption = None, assignments: SetOption = None) -> None:
+def design(
+    rig: RigArgument, out: OutOption = None, assignments: SetOption = None, case: DesignCaseOption = None
+) -> None:
     """Model figures and plots, with no target."""
     from hil.core.report_items import Table
-    from hil.report.page import page
-    from hil.report.run import design_exhibits
     from hil.report.terminal import print_table, say
-    from hil.rigfile.load import blaming
-    from hil.storage.folder import default_folder, make_folder
-    from hil.workflows.design import design as design_rig
+    from hil.storage.folder import default_folder
+    from hil.workflows.build import only_design
+    from hil.workflows.reporting import design_report
 
-    loaded = load(rig, assignments)
-    designed = design_rig(loaded)
-    with blaming(rig):
-        exhibits = design_exhibits(loaded, designed)
-    lead = "These figures come from models. Nothing here was measured on a target."
-    say(lead)
-    for exhibit in exhibits:
-        if isinstance(exhibit, Table):
-            print_table(exhibit)
-    path = make_folder(out or default_folder(rig)) / "design.html"
-    path.write_text(page(f"{loaded.name}: design", [loaded.description, lead], exhibits), "utf-8")
-    say(f"\nPlots: {path}")
+    report = design_report(*only_design(load(rig, assignments), case))
+    say(report.lead)
+    for item in report.items:
+        if isinstance(item, Table):
+            print_table(item)
+    say(f"\nPlots: {report.write(out or default_folder(rig))}")

@@ -10,10 +10,12 @@ from typing import Annotated
 
 import typer
 
+# Rejected evidence is explained by at most this many of its problems.
 _MOST_SHOWN = 50
 
 
 def register(app: typer.Typer) -> None:
+    """Add the three commands."""
     for command in (keygen, certify, verify):
         app.command()(command)
 
@@ -38,7 +40,8 @@ def certify(
     from hil.report.terminal import say
     from hil.workflows.evidence.package import certify as pack
 
-    result = pack(folder, key, out)
+    result, rules = pack(folder, key, out)
+    say(rules)
     say(f"Wrote {out}. The verdict that it records: {result.verdict.upper()}", "" if result.passed else "bold red")
 
 
@@ -46,7 +49,7 @@ def verify(
     file: Annotated[Path, typer.Argument(metavar="ZIP", help="From `hil certify`.")],
     key: Annotated[Path, typer.Option(metavar="FILE.pub", help="The signer's public key.")],
 ) -> None:
-    """Check the signature and every file, then judge the traces again."""
+    """Check the signature and every file, then judge every case again from its record."""
     _need_cryptography()
     with tempfile.TemporaryDirectory(prefix="hilrig-") as scratch:
         # Libraries write caches as they load.
@@ -58,7 +61,7 @@ def verify(
 def _verify(file: Path, key: Path) -> int:
     from functools import partial
 
-    from hil.core.errors import FAIL
+    from hil.core.errors import ExitStatus
     from hil.report.terminal import print_result, say
     from hil.workflows.evidence import keys
     from hil.workflows.evidence.archive import Rejected, signed_members
@@ -68,12 +71,13 @@ def _verify(file: Path, key: Path) -> int:
             # Only now, so that a zip that is too large or not signed is refused at once.
             from hil.workflows.evidence import package
 
+            say(package.rules_for(members))
             lines, result = package.verify(members)
     except Rejected as error:
         for problem in error.args[:_MOST_SHOWN]:
             say(f"- {problem}", "red")
         say(f"REJECTED  {file} is no valid evidence.", "bold red")
-        return FAIL
+        return ExitStatus.FAIL
     say("\n".join(lines))
     print_result(result)
     return result.status

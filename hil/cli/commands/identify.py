@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SetOption, TargetOption, load
+from hil.cli.commands import CasesOption, OutOption, RigArgument, SetOption, TargetOption, load
+from hil.core.durations import SECONDS, parse_duration
 from hil.core.errors import InputError
 from hil.workflows.identify import MIN_FIT_PCT, RIG_FILE
 
 if TYPE_CHECKING:
     from hil.storage.logs import Reading
+
+# No log is sampled faster, or lasts longer.
+_SHORTEST_S = SECONDS["us"]
+_LONGEST_S = 10_000 * SECONDS["d"]
 
 
 def _option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
@@ -29,6 +34,7 @@ SheetOption = Annotated[str | None, _option("NAME", "The workbook's sheet.")]
 
 
 def register(app: typer.Typer) -> None:
+    """Add the commands."""
     app.command()(identify)
     app.command()(replay)
 
@@ -53,7 +59,7 @@ def identify(
     encoding: EncodingOption = None,
     sheet: SheetOption = None,
 ) -> None:
-    """A model, its uncertainty and a rig file, from a log."""
+    """Make a model, its uncertainty and a rig file from a log."""
     from hil.storage.folder import default_folder, explaining
     from hil.storage.logs.folder import claim_apart
 
@@ -76,7 +82,13 @@ def identify(
         else:
             from hil.workflows.identify.grey_box import Request, fit_plant
 
-            request = Request(inputs or [], outputs or [], fit or [], _seconds("--lead-in", lead_in) or 0.0, min_fit)
+            request = Request(
+                inputs=inputs or [],
+                outputs=outputs or [],
+                keys=fit or [],
+                lead_in_s=_seconds("--lead-in", lead_in) or 0.0,
+                min_fit_pct=min_fit,
+            )
             findings = fit_plant(load(rig, assignments), log, reading, request)
     raise typer.Exit(finish(folder, log, findings))
 
@@ -91,6 +103,7 @@ def replay(
     target: TargetOption = None,
     out: OutOption = None,
     assignments: SetOption = None,
+    cases: CasesOption = None,
     time: TimeOption = None,
     time_format: TimeFormatOption = None,
     sample_time: SampleTimeOption = None,
@@ -98,7 +111,7 @@ def replay(
     encoding: EncodingOption = None,
     sheet: SheetOption = None,
 ) -> None:
-    """A log through the firmware, judged against the log's reference columns."""
+    """Play a log through the firmware, and judge that against the log's reference columns."""
     from hil.report.terminal import live_progress, print_result
     from hil.storage.folder import default_folder, explaining
     from hil.storage.logs.folder import claim_apart
@@ -106,12 +119,14 @@ def replay(
     folder = claim_apart(out or default_folder(f"{Path(rig).stem}-replay"), [log, rig])
     with explaining(folder):
         reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet)
-        loaded = load(rig, assignments)
+        rig_file = load(rig, assignments, cases=cases)
 
+        from hil.workflows.replay.playback import LogSource
         from hil.workflows.replay.run import replay_log
 
+        source = LogSource(log, reading, columns or [])
         with live_progress() as progress:
-            result = replay_log(loaded, log, reading, columns or [], white, target, folder, progress)
+            result = replay_log(rig_file, source, folder, progress, target=target, needs_white=white)
     print_result(result)
     raise typer.Exit(result.status)
 
@@ -119,7 +134,7 @@ def replay(
 def _reading(
     log: Path, time: str | None, time_format: str | None, sample_time: str | None, *rest: str | None
 ) -> Reading:
-    """Also stops, before any heavy import, if the log is too large or its readers are missing."""
+    """Gather the options on how to read. Stop before any heavy import if the log is too large or has no reader."""
     from hil.storage.logs import Reading, check_file
     from targets.errors import TargetError
     from targets.system.toolchain import lacking
@@ -131,12 +146,10 @@ def _reading(
 
 
 def _seconds(option: str, text: str | None) -> float | None:
-    from hil.rigfile.base import parse_duration
-
     try:
         seconds = None if text is None else parse_duration(text)
     except ValueError as error:
         raise InputError(f"{option}: {error}") from error
-    if seconds is not None and not 1e-6 <= seconds <= 1e9:
+    if seconds is not None and not _SHORTEST_S <= seconds <= _LONGEST_S:
         raise InputError(f"{option}: {text} must be from 1 us to 10,000 d")
     return seconds

@@ -6,10 +6,11 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SeedOption, SetOption, load
+from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, load
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(mutate)
 
 
@@ -19,26 +20,22 @@ def mutate(
     out: OutOption = None,
     seed: SeedOption = 0,
     assignments: SetOption = None,
+    cases: CasesOption = None,
 ) -> None:
     """Find out whether the requirements catch broken firmware."""
-    from dataclasses import replace
-
-    from hil.report.terminal import print_result, print_table, say
-    from hil.storage.folder import claim_folder, default_folder
+    from hil.report.terminal import live_progress, print_result, print_table
+    from hil.storage.folder import claim_folder, default_folder, explaining
 
     folder = claim_folder(out or default_folder(rig) / "mutants")
-    loaded = load(rig, assignments, folder)
-    say(f"Testing {loaded.name} on {target}: the sound firmware, then each mutant.")
+    with explaining(folder):
+        rig_file = load(rig, assignments, cases=cases)
 
-    from hil.workflows.mutate.report import conclude, findings_table, write_report
-    from hil.workflows.mutate.trial import findings, run_baseline
+        from hil.workflows.mutate.report import findings_table
+        from hil.workflows.mutate.run import run_mutation_test
 
-    baseline, found = run_baseline(loaded, target, seed), []
-    if baseline.result.passed:
-        for finding in findings(baseline):
-            say(f"{finding.name}: {finding.outcome}", "dim")
-            found.append(finding)
-        print_table(findings_table(found))
-    result = conclude(baseline, found)
-    print_result(replace(result, report=write_report(folder, baseline, found, result)))
+        with live_progress() as progress:
+            result, findings = run_mutation_test(rig_file, target, seed, folder, progress)
+    if findings:
+        print_table(findings_table(findings))
+    print_result(result)
     raise typer.Exit(result.status)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SeedOption, SetOption, SpeedOption, TargetOption, load
+from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, SpeedOption, TargetOption, load
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(run)
 
 
@@ -18,19 +19,21 @@ def run(
     seed: SeedOption = 0,
     speed: SpeedOption = None,
     assignments: SetOption = None,
+    cases: CasesOption = None,
 ) -> None:
     """Design, build, load, test and report."""
     from hil.report.terminal import live_progress, print_result, say
     from hil.storage.folder import claim_folder, default_folder, explaining
 
     folder = claim_folder(out or default_folder(rig))
-    loaded = load(rig, assignments, folder)
-    say(f"Testing {loaded.name} on {target or loaded.target.device}.")
+    rig_file = load(rig, assignments, folder, cases)
+    say(f"Testing {rig_file.schema.name} on {target or rig_file.schema.target.device}.")
 
-    from hil.workflows.execute import plan
-    from hil.workflows.run import run_plan
+    # These are slow to import, so the line above is shown first.
+    from hil.workflows.plan import plan_run
+    from hil.workflows.run import run_plans
 
     with explaining(folder), live_progress() as progress:
-        result = run_plan(plan(loaded, target, seed, speed), folder, progress)
+        result = run_plans(rig_file, plan_run(rig_file, target, seed, speed), folder, progress)
     print_result(result)
     raise typer.Exit(result.status)

@@ -6,10 +6,11 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.commands import OutOption, RigArgument, SeedOption, SetOption, load
+from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, load
 
 
 def register(app: typer.Typer) -> None:
+    """Add the command."""
     app.command()(serve)
 
 
@@ -21,21 +22,19 @@ def serve(
     speed: Annotated[float, typer.Option(metavar="X", help="Run X times as fast as real time.")] = 1.0,
     wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="For the first poll.")] = 60.0,
     assignments: SetOption = None,
+    cases: CasesOption = None,
 ) -> None:
     """Run the plant as a Modbus server, for a PLC that polls it."""
     from hil.report.terminal import live_progress, print_result, print_table
     from hil.storage.folder import claim_folder, default_folder, explaining
-    from hil.workflows.run import run_plan
-    from hil.workflows.serve import register_table, serving_plan
+    from hil.workflows.run import run_plans
+    from hil.workflows.serve import plan_serving, register_table, with_register_map
 
     folder = claim_folder(out or default_folder(rig))
     with explaining(folder), live_progress() as progress:
-
-        def listening(url: str) -> None:
-            progress.say(f"Listening on {url}. The scenario starts at the first poll.")
-
-        planned = serving_plan(load(rig, assignments), listen, seed, speed, wait, listening)
-        print_table(register_table(planned))
-        result = run_plan(planned, folder, progress)
+        rig_file = with_register_map(load(rig, assignments)).only_cases(cases or ())
+        plans = plan_serving(rig_file, listen, seed=seed, speed=speed, wait_s=wait, progress=progress)
+        print_table(register_table(plans[0]))
+        result = run_plans(rig_file, plans, folder, progress)
     print_result(result)
     raise typer.Exit(result.status)

@@ -13,7 +13,7 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.rigfile.base import duration_text
+from hil.core.durations import duration_text
 from hil.storage.logs import MAX_ROWS, Floats, LogProblem
 from hil.storage.logs.time_order import TimedRows, in_time_order
 

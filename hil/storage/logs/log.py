@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.core.durations import SECONDS, duration_text
 from hil.core.errors import InputError
-from hil.rigfile.base import SECONDS, duration_text
 from hil.storage.logs import Floats, LogProblem, Reading
 from hil.storage.logs.dates import DateOrder
 from hil.storage.logs.grid import Interpolation, even_grid

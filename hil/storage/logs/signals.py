@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from hil.core.errors import InputError, nearest
-from hil.core.record import MEASURED
+from hil.core.signals import MEASURED
 from hil.storage.logs.log import LogFile
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hil.rigfile.base import SECONDS
+from hil.core.durations import SECONDS
 from hil.storage.logs import Floats, LogProblem
 from hil.storage.logs.dates import day_numbers
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hil.rigfile.base import SECONDS
+from hil.core.durations import SECONDS
 from hil.storage.logs import Floats, LogProblem
 from hil.storage.logs.names import folded
 from hil.storage.logs.numbers import to_numbers, too_many_garbled

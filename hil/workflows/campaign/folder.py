@@ -5,31 +5,29 @@ from __future__ import annotations
 import fcntl
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from pydantic import TypeAdapter
-
 from hil.core.errors import InputError
 from hil.core.result import Result
-from hil.storage.folder import JUNIT, REPORT, RESULT, claim_folder, make_folder, write_json
-from hil.storage.result_file import read_json, stored_result
-from hil.workflows.campaign.cases import FORMAT, RUNS, SCHEDULE, Case, Schedule
+from hil.storage.folder import JUNIT, RECORD, REPORT, RESULT, claim_folder, make_folder
+from hil.storage.result_file import read_json, write_json
+from hil.workflows.campaign.schedule import RUN_FOLDERS, RUNS, SCHEDULE, Run, Schedule, parse_schedule
+from hil.workflows.stored_run import stored_run
 
 
 @contextmanager
-def holding(folder: Path) -> Iterator[None]:
+def claimed(folder: Path) -> Iterator[None]:
     """Claim the folder, and keep other campaigns out of it. Its finished runs stay."""
     descriptor = os.open(make_folder(folder), os.O_RDONLY)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(
-                f"{folder}: another campaign is running there. Wait for it, or choose another --out"
-            ) from None
+            remedy = "Wait for it, or choose another --out"
+            raise InputError(f"{folder}: another campaign is running there. {remedy}") from None
         if (folder / SCHEDULE).exists():
             claim_folder(folder, (RESULT, REPORT, JUNIT))
         else:
@@ -39,54 +37,67 @@ def holding(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def parse_schedule(content: bytes) -> Schedule:
-    return TypeAdapter(Schedule).validate_python(read_json(content, FORMAT))
-
-
 def begin(folder: Path, schedule: Schedule) -> int:
-    """Runs that are there already must be the first runs of this very campaign. Gives how many points it had."""
-    count = 0
-    if any((folder / RUNS).glob("*")):
-        try:
-            earlier = parse_schedule((folder / SCHEDULE).read_bytes())
-        except (OSError, ValueError) as error:
-            raise InputError(f"{folder}: has {RUNS}/ but no readable {SCHEDULE}. Choose another --out") from error
-        count = len(earlier.points)
-        if replace(earlier, points=()) != replace(schedule, points=()):
-            raise InputError(
-                f"{folder}: holds another campaign: its rig, seed, speed, targets, firmware or tools differ. "
-                "Its runs are untouched. Choose another --out, or delete that folder"
-            )
-        if schedule.points[:count] != earlier.points:
-            raise InputError(f"{folder}: holds a campaign of --runs {count}. Give that or more, or another --out")
+    """Write the schedule, and return how many points the folder had before.
+
+    Raises:
+        InputError: The folder has runs, and they are not the first runs of this very campaign.
+    """
+    earlier_points = _earlier_points(folder, schedule) if any(folder.glob(RUN_FOLDERS)) else 0
     write_json(folder / SCHEDULE, asdict(schedule))
-    return count
+    return earlier_points
 
 
-def set_aside(folder: Path, case: Case) -> None:
-    previous = folder / f"{RUNS}.previous" / Path(case.folder).name
+def set_aside(folder: Path, run: Run) -> None:
+    """Move a run to `runs.previous`, so that it is done again."""
+    previous = folder / f"{RUNS}.previous" / Path(run.folder).name
     shutil.rmtree(previous, ignore_errors=True)
-    os.renames(folder / case.folder, previous)
+    os.renames(folder / run.folder, previous)
 
 
-def keep(folder: Path, case: Case, files: dict[str, bytes]) -> None:
-    """The result comes last, and marks the run as done."""
-    place = make_folder(folder / case.folder)
+def keep(folder: Path, run: Run, files: Mapping[str, bytes]) -> None:
+    """Store a run's files. The result comes last, and marks the run as done."""
+    place = make_folder(folder / run.folder)
+    # An earlier attempt may have left the record of a case that has none this time.
+    for stale in place.rglob(RECORD):
+        stale.unlink()
     for name in sorted(files, key=lambda name: name == RESULT):
-        with (place / "partial").open("wb") as file:
+        partial = make_folder((place / name).parent) / "file.partial"
+        with partial.open("wb") as file:
             file.write(files[name])
             file.flush()
             os.fsync(file.fileno())
-        os.replace(place / "partial", place / name)
+        os.replace(partial, place / name)
 
 
-def is_done(folder: Path, case: Case) -> bool:
-    return (folder / case.folder / RESULT).exists()
+def is_done(folder: Path, run: Run) -> bool:
+    """Tell whether a run has been kept."""
+    return (folder / run.folder / RESULT).exists()
 
 
-def kept_result(folder: Path, case: Case) -> Result:
-    path = folder / case.folder / RESULT
+def kept_result(folder: Path, run: Run, case_names: Sequence[str]) -> Result:
+    """Read back the result of a run that is done."""
+    path = folder / run.folder / RESULT
     try:
-        return stored_result(read_json(path.read_bytes()))
+        return stored_run(read_json(path.read_bytes()), case_names)
     except ValueError as error:
         raise InputError(f"{path}: is damaged ({error}). Delete it, and that run is done again") from error
+
+
+def _earlier_points(folder: Path, schedule: Schedule) -> int:
+    try:
+        earlier = parse_schedule((folder / SCHEDULE).read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{folder}: has {RUNS}/, and its {SCHEDULE} is missing, damaged or of another release. "
+            "Its runs are untouched. Choose another --out"
+        ) from error
+    if replace(earlier, points=()) != replace(schedule, points=()):
+        raise InputError(
+            f"{folder}: holds another campaign: its rig, seed, speed, targets, firmware or tools differ. "
+            "Its runs are untouched. Choose another --out, or delete that folder"
+        )
+    count = len(earlier.points)
+    if schedule.points[:count] != earlier.points:
+        raise InputError(f"{folder}: holds a campaign of --runs {count}. Give that or more, or another --out")
+    return count

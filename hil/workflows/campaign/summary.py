@@ -1,45 +1,52 @@
-"""A campaign's verdict and statistics: a pure function of its runs' results."""
+"""A campaign's verdict and summary: a pure function of its runs' results."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
-from hil.core.result import Check, Result, Verdict
-from hil.rigfile.rig import Requirement, Rig
-from hil.workflows.campaign.cases import Case, Schedule
+from hil.analysis.verdict import combine
+from hil.core.result import GRAVEST_FIRST, Check, Result, Verdict, worst_verdict
+from hil.rigfile.load import RigFile
+from hil.rigfile.schema.requirements import MetricLimitSection, RequirementSection
+from hil.rigfile.setup import CaseSetup
+from hil.workflows.campaign.box import unaffected_cases
+from hil.workflows.campaign.schedule import Run, Schedule
+from hil.workflows.campaign.statistics import CONFIDENCE, Spread, effects, factors_of, lower_bound, spread_of
+from hil.workflows.stored_run import case_prefix, stated_requirements
 
-CONFIDENCE = 0.95
-_STANDARD_ERRORS, _LEAST_EFFECT = 3.0, 0.05
-"""An effect is named when it is this many standard errors, and this share of the metric's spread."""
-_SPARE_RUNS = 3
-"""Beyond the terms of a fit, to tell its scatter by."""
-_GRAVITY = {"fail": 0, "error": 1, "pass": 2}
-_PROBLEMS_SHOWN = 5
-
-Run = tuple[Case, Result]
+# The verdict names this many of the runs that did not pass, the worst first.
+_MOST_PROBLEMS = 5
 
 
 @dataclass(frozen=True)
-class Spread:
-    runs: int
-    """That gave a finite value."""
-    min: float
-    p05: float
-    median: float
-    p95: float
-    max: float
+class JudgedRun:
+    """A run, and its result over all cases."""
+
+    run: Run
+    result: Result
+
+    @property
+    def main_problem(self) -> str:
+        """The first problem of its gravest case."""
+        cases = self.result.cases
+        gravest = {name: case for name, case in cases.items() if case.verdict == self.result.verdict}
+        for name, case in gravest.items():
+            return f"case {name}: {''.join(case.problems[:1])}"
+        return "".join(self.result.problems[:1])
+
+    def of_case(self, name: str) -> JudgedRun:
+        """Return the same run with the result of one case."""
+        return JudgedRun(self.run, self.result.cases.get(name, self.result))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Summary:
-    """The `campaign` table of `result.json`."""
+    """The `campaign` table of `result.json`. With several cases, each requirement and metric is `CASE/NAME`."""
 
     runs: int
     passed: int
@@ -62,39 +69,22 @@ class Summary:
     """For each metric, its change across each parameter's range or with each fault and target, largest first."""
 
 
-def lower_bound(passed: int, trials: int) -> float:
-    """Clopper and Pearson's exact bound, one-sided."""
-    return float(stats.beta.ppf(1 - CONFIDENCE, passed, trials - passed + 1)) if passed else 0.0
+def summarise(rig_file: RigFile, schedule: Schedule, runs: Sequence[JudgedRun]) -> tuple[Result, Summary]:
+    """Judge a campaign. Its result gives each requirement by its worst run, and `metrics` has those same values."""
+    setups = rig_file.setups()
+    cases = {}
+    worst_runs: dict[str, int] = {}
+    for setup in setups:
+        cases[setup.name], worst_of_case = _summarise_case(setup, [judged.of_case(setup.name) for judged in runs])
+        prefix = case_prefix(setup.name, rig_file.case_names)
+        worst_runs |= {prefix + name: number for name, number in worst_of_case.items()}
+    ranked = _worst_first([requirement for setup in setups for requirement in stated_requirements(setup)], runs)
+    result = replace(combine(cases), problems=_problems(ranked), notes=_notes(rig_file, schedule))
 
-
-def summarise(rig: Rig, schedule: Schedule, runs: Sequence[Run]) -> tuple[Result, Summary]:
-    """Each requirement is given by its worst run. `metrics` has those same values."""
-    checks, worst_runs, scales = [], {}, []
-    for position, requirement in enumerate(rig.require):
-        judged = [(case, result.requirements[position]) for case, result in runs]
-        case, check = min(judged, key=lambda run: (_GRAVITY[run[1].verdict], _slack(requirement, run[1])))
-        tally = _tally(Counter(check.verdict for _, check in judged))
-        checks.append(replace(check, note="; ".join(filter(None, (f"run {case.number}", tally, check.note)))))
-        worst_runs[requirement.id] = case.number
-        values = [c.value for _, c in judged if c.value is not None and math.isfinite(c.value)]
-        scales.append(max(values) - min(values) if values else 0.0)
-
-    def badness(run: Run) -> tuple[int, list[float]]:
-        """Room to a limit counts in units of that requirement's spread, so that unlike metrics compare."""
-        each = zip(rig.require, run[1].requirements, scales, strict=True)
-        return _GRAVITY[run[1].verdict], sorted(_slack(r, check) / (scale or 1) for r, check, scale in each)
-
-    ranked, counts = sorted(runs, key=badness), Counter(result.verdict for _, result in runs)
-    verdict = ranked[0][1].verdict
-    problems = [f"run {case.number}: {'; '.join(r.problems[:1])}" for case, r in ranked if not r.passed]
-    problems = [f"of {len(runs)} runs, {_tally(counts)}", *problems[:_PROBLEMS_SHOWN]] if problems else []
-    metrics = {c.metric: c.value for c, r in zip(checks, rig.require, strict=True) if not r.window}
-
-    points_passed = len(schedule.points) - len({case.point for case, result in runs if not result.passed})
-    ends = [(axis.low, axis.high) for axis in schedule.axes]
-    corners = {p.values for p in schedule.points if all(v in pair for v, pair in zip(p.values, ends, strict=True))}
+    counts = Counter(judged.result.verdict for judged in runs)
+    points_passed = len(schedule.points) - len({judged.run.point for judged in runs if not judged.result.passed})
     spread, drivers = _statistics(schedule, runs)
-    summary = Summary(
+    return result, Summary(
         runs=len(runs),
         passed=counts["pass"],
         failed=counts["fail"],
@@ -104,63 +94,108 @@ def summarise(rig: Rig, schedule: Schedule, runs: Sequence[Run]) -> tuple[Result
         points_passed=points_passed,
         pass_rate_lower=lower_bound(points_passed, len(schedule.points)),
         confidence=CONFIDENCE,
-        corners=len(corners) if ends else 0,
-        corners_in_box=2 ** len(ends) if ends else 0,
-        worst_run=ranked[0][0].number,
+        corners=_corners_visited(schedule),
+        corners_in_box=2 ** len(schedule.axes) if schedule.axes else 0,
+        worst_run=ranked[0].run.number,
         worst_runs=worst_runs,
         spread=spread,
         drivers=drivers,
     )
-    return Result(verdict, tuple(checks), metrics, tuple(problems)), summary
 
 
-def _tally(counts: Counter[Verdict]) -> str:
-    parts = ((counts["fail"], "failed"), (counts["error"], "had no verdict"))
-    return " and ".join(f"{count} {what}" for count, what in parts if count)
+def _summarise_case(setup: CaseSetup, runs: Sequence[JudgedRun]) -> tuple[Result, dict[str, int]]:
+    """One case over all runs, and the number of the worst run for each of its requirements."""
+    requirements = stated_requirements(setup)
+    checks = []
+    metrics = {}
+    worst_runs = {}
+    for position, requirement in enumerate(requirements):
+        by_run = {judged.run.number: judged.result.requirements[position] for judged in runs}
+        number, check = _worst_check(requirement, by_run)
+        notes = (f"run {number}", _tally(found.verdict for found in by_run.values()), check.note)
+        checks.append(replace(check, note="; ".join(filter(None, notes))))
+        worst_runs[requirement.id] = number
+        if isinstance(requirement, MetricLimitSection) and not requirement.window:
+            metrics[check.metric] = check.value
+    verdict = worst_verdict(judged.result.verdict for judged in runs)
+    return Result(verdict, tuple(checks), metrics, _problems(_worst_first(requirements, runs))), worst_runs
 
 
-def _slack(requirement: Requirement, check: Check) -> float:
-    """How far inside its nearest limit. What was not measured has none."""
+def _worst_check(requirement: RequirementSection, by_run: dict[int, Check]) -> tuple[int, Check]:
+    def rank(number: int) -> tuple[int, float]:
+        return GRAVEST_FIRST.index(by_run[number].verdict), _headroom(requirement, by_run[number])
+
+    worst = min(by_run, key=rank)
+    return worst, by_run[worst]
+
+
+def _worst_first(requirements: Sequence[RequirementSection], runs: Sequence[JudgedRun]) -> list[JudgedRun]:
+    """Sort by verdict, then by the least headroom. Each counts in units of its spread, so that metrics compare."""
+    scales = []
+    for position in range(len(requirements)):
+        values = (judged.result.requirements[position].value for judged in runs)
+        finite = [value for value in values if value is not None and math.isfinite(value)]
+        spread = max(finite) - min(finite) if finite else 0.0
+        scales.append(spread or 1.0)
+
+    def rank(judged: JudgedRun) -> tuple[int, list[float]]:
+        each = zip(requirements, judged.result.requirements, scales, strict=True)
+        headrooms = sorted(_headroom(requirement, check) / scale for requirement, check, scale in each)
+        return GRAVEST_FIRST.index(judged.result.verdict), headrooms
+
+    return sorted(runs, key=rank)
+
+
+def _headroom(requirement: RequirementSection, check: Check) -> float:
+    """How far a value is inside its nearest limit. What was not measured has none."""
     if check.value is None:
         return -math.inf
-    sides = ((1, requirement.min), (1, requirement.above), (-1, requirement.max), (-1, requirement.below))
-    return min(sign * (check.value - limit) for sign, limit in sides if limit is not None)
+    if not isinstance(requirement, MetricLimitSection):
+        # The value of a requirement over time counts its violations, and it may have none.
+        return -check.value
+    above = [check.value - limit for limit in (requirement.min, requirement.above) if limit is not None]
+    below = [limit - check.value for limit in (requirement.max, requirement.below) if limit is not None]
+    return min(above + below)
 
 
-def _statistics(schedule: Schedule, runs: Sequence[Run]) -> tuple[dict[str, Spread], dict[str, dict[str, float]]]:
-    factors = {
-        axis.key: [(case.point.values[n] - axis.low) / (axis.high - axis.low) for case, _ in runs]
-        for n, axis in enumerate(schedule.axes)
-    }
-    pairs = list(itertools.combinations(factors.items(), 2))
-    if len(schedule.points) >= len(factors) + len(pairs) + 2 * _SPARE_RUNS:
-        # 1 where both are at the same end and 0 where they are at opposite ends.
-        factors |= {
-            f"{one} with {other}": [(1 + (2 * a - 1) * (2 * b - 1)) / 2 for a, b in zip(left, right, strict=True)]
-            for (one, left), (other, right) in pairs
-        }
-    for labels in ([case.faults for case, _ in runs], [f"target {case.target}" for case, _ in runs]):
-        factors |= {level: [float(label == level) for label in labels] for level in list(dict.fromkeys(labels))[1:]}
-    spread, drivers = {}, {}
-    for name in dict.fromkeys(name for _, result in runs for name in result.metrics):
-        values = np.array([result.metrics.get(name) for _, result in runs], float)
-        if (finite := np.isfinite(values)).any():
-            spread[name] = Spread(int(finite.sum()), *np.percentile(values[finite], [0, 5, 50, 95, 100]).tolist())
-            drivers[name] = effects({key: np.array(column)[finite] for key, column in factors.items()}, values[finite])
+def _problems(ranked: Sequence[JudgedRun]) -> tuple[str, ...]:
+    not_passed = [judged for judged in ranked if not judged.result.passed]
+    if not not_passed:
+        return ()
+    tally = _tally(judged.result.verdict for judged in ranked)
+    worst = (f"run {judged.run.number}: {judged.main_problem}" for judged in not_passed[:_MOST_PROBLEMS])
+    return (f"of {len(ranked)} runs, {tally}", *worst)
+
+
+def _tally(verdicts: Iterable[Verdict]) -> str:
+    counts = Counter(verdicts)
+    parts = {"failed": counts["fail"], "had no verdict": counts["error"]}
+    return " and ".join(f"{count} {outcome}" for outcome, count in parts.items() if count)
+
+
+def _notes(rig_file: RigFile, schedule: Schedule) -> tuple[str, ...]:
+    return tuple(
+        f"{axis.key} did not vary in these cases, which have their own: {', '.join(names)}."
+        for axis in schedule.axes
+        if (names := unaffected_cases(rig_file, axis))
+    )
+
+
+def _corners_visited(schedule: Schedule) -> int:
+    def is_corner(values: tuple[float, ...]) -> bool:
+        return all(value in (axis.low, axis.high) for axis, value in zip(schedule.axes, values, strict=True))
+
+    return len({point.values for point in schedule.points if is_corner(point.values)}) if schedule.axes else 0
+
+
+def _statistics(schedule: Schedule, runs: Sequence[JudgedRun]) -> tuple[dict[str, Spread], dict[str, dict[str, float]]]:
+    factors = factors_of(schedule, [judged.run for judged in runs])
+    spread = {}
+    drivers = {}
+    for name in dict.fromkeys(name for judged in runs for name in judged.result.metrics):
+        values = np.array([judged.result.metrics.get(name) for judged in runs], float)
+        is_finite = np.isfinite(values)
+        if is_finite.any():
+            spread[name] = spread_of(values[is_finite])
+            drivers[name] = effects({key: column[is_finite] for key, column in factors.items()}, values[is_finite])
     return spread, drivers
-
-
-def effects(factors: dict[str, np.ndarray], values: np.ndarray) -> dict[str, float]:
-    """A linear fit, on factors that run from 0 to 1. Gives the slopes that stand out from the scatter."""
-    varied = {name: column for name, column in factors.items() if np.ptp(column)}
-    X = np.column_stack([np.ones(len(values)), *varied.values()])
-    spare, spread = len(values) - X.shape[1], float(np.ptp(values))
-    if spare < _SPARE_RUNS or spread <= 1e-9 * np.abs(values).max() or np.linalg.matrix_rank(X) < X.shape[1]:
-        return {}
-    inverse = np.linalg.inv(X.T @ X)
-    slopes = inverse @ X.T @ values
-    errors = np.sqrt(np.diag(inverse) * np.sum((values - X @ slopes) ** 2) / spare)
-    # With few runs the scatter itself is uncertain, which Student's distribution allows for.
-    least = np.maximum(stats.t.ppf(stats.norm.cdf(_STANDARD_ERRORS), spare) * errors, _LEAST_EFFECT * spread)
-    named = [(name, float(s)) for name, s, floor in zip(varied, slopes[1:], least[1:], strict=True) if abs(s) > floor]
-    return dict(sorted(named, key=lambda effect: -abs(effect[1])))

@@ -2,70 +2,119 @@
 
 from __future__ import annotations
 
+import hashlib
 import importlib.metadata
+import io
 import tempfile
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from firmware.kernel.program import Kernel
-from hil.analysis.verdict import judge, unmeasured
+from hil.analysis.verdict import combine, judge, unmeasured
+from hil.catalog.assembly import Design
+from hil.core.case import Case
 from hil.core.errors import InputError
-from hil.core.record import Record, save_record
 from hil.core.result import Result
-from hil.rigfile.load import blaming, build_rig
-from hil.rigfile.rig import Origin
-from hil.storage.folder import RECORD, RESULT, write_verdict
-from hil.workflows.campaign.cases import Case
-from hil.workflows.design import Design, process_of
-from hil.workflows.execute import Plan, execute_whole, plan
+from hil.rigfile.document import Document
+from hil.rigfile.load import check_document
+from hil.storage.folder import AS_RUN, RECORD, RESULT
+from hil.storage.record_file import save_record
+from hil.storage.result_file import result_document, write_json
+from hil.workflows.campaign.schedule import Run
+from hil.workflows.design import process_of
+from hil.workflows.execute import execute_one_of_many
+from hil.workflows.plan import CasePlan, plan_case
+from hil.workflows.stored_run import case_prefix, record_details
 from targets.errors import TargetError
 
 Files = dict[str, bytes]
+"""The content of each file, by its path within a folder."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """What all runs share."""
 
-    origin: Origin
-    kernel: Kernel | None
-    """Designed once, for the rig as written. None for someone else's controller."""
+    document: Document
+    """The rig file, unvaried."""
+    cases: Mapping[str, Case]
+    """Each case of that file, by its name. A run that cannot be planned reports their requirements as unmeasured."""
+    kernels: Mapping[str, Kernel]
+    """Each case's firmware, designed for that file. A third party's controller has none."""
     speed: float | None
     release: str
-
-    def plan(self, case: Case) -> Plan:
-        rig = build_rig(self.origin, case.overrides)
-        # Robust stability is judged against the model that the design was told of, not against this run's truth.
-        told = build_rig(self.origin) if rig.uncertainty else rig
-        designed = Design(process_of(told), (), self.kernel, None) if self.kernel else None
-        return plan(rig, case.target, case.point.seed, self.speed, designed)
+    """The version of hilrig that leads the campaign."""
 
 
-def run_case(job: Job, case: Case) -> Files:
-    """Whatever goes wrong, the run has a result."""
+@dataclass(frozen=True)
+class _FinishedCase:
+    result: Result
+    details: dict[str, Any]
+    record_file: bytes | None = None
+
+
+def do_run(job: Job, run: Run) -> Files:
+    """Run and judge every case. Whatever goes wrong, the run has a result."""
+    return _files(job, run, {name: _do_case(job, run, name) for name in job.cases})
+
+
+def lost_run(job: Job, run: Run, cause: str) -> Files:
+    """Return the files of a run of which no case could be done."""
+    return _files(job, run, {name: _case_not_done(job, run, name, cause) for name in job.cases})
+
+
+def _do_case(job: Job, run: Run, name: str) -> _FinishedCase:
     try:
-        if (release := importlib.metadata.version("hilrig")) != job.release:
+        release = importlib.metadata.version("hilrig")
+        if release != job.release:
             raise TargetError(f"the worker has hilrig {release}, and the campaign {job.release}")
-        planned = job.plan(case)
-        with blaming(job.origin.source):
-            record = execute_whole(planned)
-        return _files(case, judge(planned.rig, record), record)
+        plan = _plan(job, run, name)
+        record = execute_one_of_many(plan)
+        result = judge(plan.rig, plan.case, record)
     except (InputError, TargetError) as error:
-        return erred(job, case, str(error))
+        return _case_not_done(job, run, name, str(error))
     except Exception as error:
-        return erred(job, case, f"{type(error).__name__}: {error}")
+        return _case_not_done(job, run, name, f"{type(error).__name__}: {error}")
+    record_file = io.BytesIO()
+    save_record(record, record_file)
+    return _FinishedCase(replace(result, notes=(), trace={}), record_details(record), record_file.getvalue())
 
 
-def erred(job: Job, case: Case, cause: str) -> Files:
-    return _files(case, unmeasured(build_rig(job.origin), cause), None)
+def _plan(job: Job, run: Run, name: str) -> CasePlan:
+    firmware = None
+    if name in job.kernels:
+        # Robust stability is judged against the model that the design was told of, and not against this run's plant.
+        unvaried = check_document(job.document).setup(name)
+        firmware = Design(unvaried.firmware_spec, process_of(unvaried), job.kernels[name], None, laws={}, roles={})
+    setup = check_document(job.document.with_overrides(run.overrides)).setup(name)
+    return plan_case(setup, run.target, run.point.seed, job.speed, firmware=firmware)
 
 
-def _files(case: Case, result: Result, record: Record | None) -> Files:
-    target = asdict(record.facts.target) if record else {"name": case.target}
-    details = {"seed": case.point.seed, "target": target, "settings": case.overrides}
-    with tempfile.TemporaryDirectory(prefix="hilrig-") as name:
-        folder = Path(name)
-        write_verdict(folder, "run", replace(result, notes=()), details)
-        if record:
-            save_record(record, folder / RECORD)
-        return {file: (folder / file).read_bytes() for file in (RECORD, RESULT) if (folder / file).exists()}
+def _case_not_done(job: Job, run: Run, name: str, cause: str) -> _FinishedCase:
+    details = {"seed": run.point.seed, "speed": job.speed, "target": {"name": run.target}}
+    return _FinishedCase(unmeasured(job.cases[name], cause), details)
+
+
+def _files(job: Job, run: Run, cases: Mapping[str, _FinishedCase]) -> Files:
+    """The files of `hil run`, without those that can be made from the records."""
+    rig_text = job.document.with_overrides(run.overrides).text.encode()
+    document = result_document(combine({name: case.result for name, case in cases.items()}))
+    document |= {"rig": job.document.tables["name"], "rig_sha256": hashlib.sha256(rig_text).hexdigest()}
+    document |= next(iter(cases.values())).details
+    document["settings"] = run.overrides
+    if any(cases):
+        document["cases"] = {name: {"verdict": case.result.verdict, **case.details} for name, case in cases.items()}
+    files = {AS_RUN: rig_text, RESULT: _as_json(document)}
+    for name, case in cases.items():
+        if case.record_file:
+            files[case_prefix(name, list(cases)) + RECORD] = case.record_file
+    return files
+
+
+def _as_json(document: dict[str, Any]) -> bytes:
+    with tempfile.TemporaryDirectory(prefix="hilrig-") as scratch:
+        path = Path(scratch, RESULT)
+        write_json(path, document)
+        return path.read_bytes()

@@ -22,7 +22,8 @@ from typing import BinaryIO
 
 from hil.core.errors import InputError
 
-SUMS, SIGNATURE = "SHA256SUMS", "SHA256SUMS.sig"
+SUMS = "SHA256SUMS"
+SIGNATURE = "SHA256SUMS.sig"
 MAX_BYTES = 2_000_000_000
 """Of the zip, and of its members unpacked."""
 MAX_MEMBERS = 250_000
@@ -31,10 +32,27 @@ Members = Mapping[str, Callable[[], bytes]]
 """Each name, and how to read it."""
 
 _LINE = re.compile(r"([0-9a-f]{64})  (.+)")
+
+# A line of the list has a hash of 64 digits, and a name.
 _MOST_SUMS_BYTES = 200 * MAX_MEMBERS
+
+# The members may fill this share of the size limit. The zip's own headers need the rest.
+_USABLE_SHARE = 0.99
+
+_BLOCK_BYTES = 1 << 20
+
+# What reading a damaged zip can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, ValueError, RuntimeError)
+
+# From the zip format's specification, APPNOTE.TXT.
 _LOCAL_HEADER = struct.Struct("<26xHH")
-_END_MARK, _END_BYTES, _DESCRIPTOR_BYTES = b"PK\5\6", 22, 24
+"""It ends with the lengths of a member's name and of its extra field."""
+_END_RECORD_MARK = b"PK\5\6"
+_END_RECORD_BYTES = 22
+_DESCRIPTOR_BYTES = 24
+"""The most that may follow a member's data."""
+_UNICODE_PATH_ID = b"up"
+"""Of the extra field that gives a member a second name."""
 
 
 class Rejected(Exception):
@@ -42,7 +60,12 @@ class Rejected(Exception):
 
 
 def write_archive(path: Path, members: Members, sign: Callable[[bytes], bytes]) -> None:
-    lines, total, now = [], 0, time.localtime()[:6]
+    """Write the members, then the list of their hashes, then its signature."""
+    if len(members) + len((SUMS, SIGNATURE)) > MAX_MEMBERS:
+        raise InputError(f"the evidence would pass the limit of {MAX_MEMBERS:,} members. Certify fewer runs")
+    lines = []
+    total_bytes = 0
+    now = time.localtime()[:6]
     with zipfile.ZipFile(path, "w") as archive:
 
         def add(name: str, content: bytes) -> None:
@@ -51,16 +74,19 @@ def write_archive(path: Path, members: Members, sign: Callable[[bytes], bytes]) 
             archive.writestr(info, content, zipfile.ZIP_STORED if name.endswith(".npz") else zipfile.ZIP_DEFLATED)
 
         for name, read in members.items():
-            add(name, content := read())
+            content = read()
+            add(name, content)
             lines.append(f"{hashlib.sha256(content).hexdigest()}  {name}\n")
-            if (total := total + len(content) + len(lines[-1])) > 0.99 * MAX_BYTES:
+            total_bytes += len(content) + len(lines[-1])
+            if total_bytes > _USABLE_SHARE * MAX_BYTES:
                 raise InputError(f"the evidence would pass the limit of {MAX_BYTES:,} bytes. Certify fewer runs")
-        add(SUMS, sums := "".join(lines).encode())
+        sums = "".join(lines).encode()
+        add(SUMS, sums)
         add(SIGNATURE, sign(sums))
 
 
 def check_size(archive: zipfile.ZipFile) -> None:
-    """From the directory alone. Reading never gives more than the size that it states."""
+    """Raise `InputError` if a zip's directory passes the limits. Reading never gives more than it states."""
     infos = archive.infolist()
     if len(infos) > MAX_MEMBERS:
         raise InputError(f"has {len(infos):,} members. The limit is {MAX_MEMBERS:,}")
@@ -71,7 +97,7 @@ def check_size(archive: zipfile.ZipFile) -> None:
 
 @contextmanager
 def signed_members(path: Path, has_signed: Callable[[bytes, bytes], bool]) -> Iterator[Members]:
-    """The members, once the signature and every one of them has been checked. Else raises `Rejected`."""
+    """Give the members, once the signature and every one of them has been checked. Else raise `Rejected`."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     if path.stat().st_size > MAX_BYTES:
@@ -88,7 +114,9 @@ def signed_members(path: Path, has_signed: Callable[[bytes, bytes], bool]) -> It
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         listed = _signed_list(archive, has_signed)
-        if problems := [*_differences(archive, listed)] or [f"{path.name}: {c}" for c in _hidden(archive, file)]:
+        problems = list(_differences(archive, listed))
+        problems = problems or [f"{path.name}: {cause}" for cause in _hidden(archive, file)]
+        if problems:
             raise Rejected(*problems)
         yield {name: partial(_content, archive, name) for name in listed}
 
@@ -123,11 +151,11 @@ def _differences(archive: zipfile.ZipFile, listed: dict[str, str]) -> Iterator[s
     for info in archive.infolist():
         name = info.orig_filename
         # Other tools would unpack a member under a second name that it carries, or as a link.
-        plain = name == info.filename and b"up" not in _extra_ids(info.extra)
-        plain = plain and stat.S_IFMT(info.external_attr >> 16) in (0, stat.S_IFREG)
+        has_one_name = name == info.filename and _UNICODE_PATH_ID not in _extra_ids(info.extra)
+        is_file = stat.S_IFMT(info.external_attr >> 16) in (0, stat.S_IFREG)
         if name not in listed and name not in (SUMS, SIGNATURE):
             yield f"{name}: has been added"
-        elif not plain or (name in listed and _digest(archive, info) != listed[name]):
+        elif not (has_one_name and is_file) or (name in listed and _digest(archive, info) != listed[name]):
             yield f"{name}: has been changed"
     present = set(archive.namelist())
     yield from (f"{name}: is missing" for name in listed if name not in present)
@@ -146,7 +174,7 @@ def _digest(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> str:
     digest = hashlib.sha256()
     try:
         with archive.open(info) as member:
-            while block := member.read(1 << 20):
+            while block := member.read(_BLOCK_BYTES):
                 digest.update(block)
     except _DAMAGE:
         return ""
@@ -162,6 +190,6 @@ def _hidden(archive: zipfile.ZipFile, file: BinaryIO) -> Iterator[str]:
         file.seek(info.header_offset)
         lengths = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
         end = file.tell() + sum(lengths) + info.compress_size
-    file.seek(-_END_BYTES, os.SEEK_END)
-    if archive.start_dir - end > _DESCRIPTOR_BYTES or file.read(len(_END_MARK)) != _END_MARK:
+    file.seek(-_END_RECORD_BYTES, os.SEEK_END)
+    if archive.start_dir - end > _DESCRIPTOR_BYTES or file.read(len(_END_RECORD_MARK)) != _END_RECORD_MARK:
         yield "has unsigned data after its last member"

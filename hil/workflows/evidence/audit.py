@@ -1,215 +1,208 @@
-"""Whether the traces support the results. Data is parsed and judged: nothing is designed, imported or run."""
+"""Whether the records of a run or a campaign support all that its other files say."""
 
 from __future__ import annotations
 
 import hashlib
-import io
-import math
-import os
-import re
-import tomllib
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
 
-import numpy as np
 from pydantic import TypeAdapter
 
-from hil.analysis.verdict import judge, unmeasured
-from hil.core.record import Facts, Record, load_record
+from hil.core.record import DeviceFacts
 from hil.core.result import Result
-from hil.rigfile.load import build_rig
-from hil.rigfile.rig import Origin, Rig
-from hil.storage.folder import AS_RUN, JUNIT, RECORD, REPORT, RESULT, TRACE
-from hil.storage.result_file import read_json, stored_result
+from hil.rigfile.document import Document
+from hil.rigfile.load import RigFile
+from hil.storage.folder import AS_RUN, JUNIT, RECORD, REPORT, RESULT
+from hil.storage.result_file import read_json
 from hil.workflows.campaign.box import box_axes
-from hil.workflows.campaign.cases import SCHEDULE, Schedule, cases
-from hil.workflows.campaign.folder import parse_schedule
-from hil.workflows.campaign.summary import Summary, summarise
+from hil.workflows.campaign.report import RUN_TABLE, run_table
+from hil.workflows.campaign.schedule import SCHEDULE, Run, Schedule, parse_schedule, scheduled_runs
+from hil.workflows.campaign.summary import JudgedRun, Summary, summarise
 from hil.workflows.evidence import build
-from hil.workflows.evidence.archive import Members, Rejected, check_size
-from targets.device import Provenance
+from hil.workflows.evidence.archive import Members, Rejected
+from hil.workflows.evidence.claims import check_banner, check_result, reading
+from hil.workflows.evidence.run_audit import AuditedCase, AuditedRun, audit_run, read_rig_file
+from hil.workflows.stored_run import case_prefix, stored_run
 
-_RELATIVE, _ABSOLUTE = 1e-9, 1e-12
-"""Room for the last digits, in which two computers' linear algebra may differ."""
-_BANNER = re.compile(rb'<div class="verdict (\w+)">\s*<strong>(\w+)</strong>')
+# A firmware's identity is this many hexadecimal digits of the SHA-256 of its header and its source.
+_IDENTITY_DIGITS = 16
 
 
 @dataclass(frozen=True)
-class Build:
+class BuildFacts:
+    """What `build.json` holds."""
+
     images: dict[str, str]
+    """The SHA-256 of each image, by its path."""
     tools: dict[str, str]
+    """The version of each."""
 
 
 @dataclass(frozen=True)
-class Audit:
-    """Everything here was recomputed from the traces, or checked against them."""
+class AuditedCampaign:
+    """What only a campaign has."""
 
-    rig: Rig
+    schedule: Schedule
+    summary: Summary
+    runs: list[Run]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    """A run or a campaign. Everything here was computed from the records, or checked against them."""
+
+    rig_file: RigFile
     result: Result
-    targets: tuple[Provenance, ...]
-    build: Build
-    facts: Facts | None = None
-    """Of a single run that left a record."""
-    campaign: tuple[Schedule, Summary] | None = None
+    devices: Mapping[str, tuple[DeviceFacts, ...]]
+    """For each case, the devices that it ran on."""
+    build: BuildFacts
+    cases: Mapping[str, AuditedCase]
+    """Of a single run. A campaign has none."""
+    campaign: AuditedCampaign | None = None
+
+    @property
+    def targets(self) -> list[DeviceFacts]:
+        """Each distinct device that answered."""
+        return list(dict.fromkeys(device for of_case in self.devices.values() for device in of_case))
 
 
 def audit(members: Members) -> Audit:
-    """Raises `Rejected`, naming each member that the traces do not support."""
-    with reading(members, AS_RUN) as content:
-        # No path in the rig file leads anywhere.
-        rig = build_rig(Origin(AS_RUN, Path(os.devnull), tomllib.loads(content.decode())))
-    found = _audit_campaign(members, rig) if SCHEDULE in members else _audit_single(members, rig)
-    check_banner(members, REPORT, found.result)
+    """Judge a run or a campaign again. Raise `Rejected`, naming the members that the records do not support."""
+    found = _audit_campaign(members) if SCHEDULE in members else _audit_single_run(members)
+    verdict = found.result.verdict
+    check_banner(members, REPORT, verdict)
     with reading(members, JUNIT) as content:
-        if found.result.passed == (b"<failure" in content or b"<error" in content):
-            raise ValueError(f"does not show the verdict of the traces, {found.result.verdict}")
+        shows_pass = b"<failure" not in content and b"<error" not in content
+        if shows_pass != found.result.passed:
+            raise ValueError(f"does not show the verdict of the traces, {verdict}")
     return found
 
 
-@contextmanager
-def reading(members: Members, name: str) -> Iterator[bytes]:
-    """Whatever goes wrong inside is blamed on this member."""
-    if name not in members:
-        raise Rejected(f"{name}: is missing")
-    try:
-        yield members[name]()
-    except Rejected:
-        raise
-    except Exception as error:
-        cause = str(error) if isinstance(error, ValueError) else f"cannot be used ({type(error).__name__}: {error})"
-        raise Rejected(f"{name}: {cause.removeprefix(f'{name}: ')}") from error
+def _audit_single_run(members: Members) -> Audit:
+    run = audit_run(members)
+    _check_none_left_out(members, [RESULT, *(case.record_name for case in run.cases.values())])
+    devices = {name: (case.record.device,) if case.record else () for name, case in run.cases.items()}
+    return Audit(
+        rig_file=run.rig_file,
+        result=run.result,
+        devices=devices,
+        build=_checked_builds(members, devices),
+        cases=run.cases,
+    )
 
 
-def check_banner(members: Members, name: str, result: Result) -> None:
-    with reading(members, name) as content:
-        if _BANNER.findall(content) != [(result.verdict.encode(), result.verdict.upper().encode())]:
-            raise ValueError(f"does not show the verdict of the traces, {result.verdict}")
-
-
-def check_claims(name: str, claimed: dict[str, Any], found: dict[str, Any]) -> None:
-    if problems := [f"{name}: {problem}" for problem in _differences("", claimed, found)]:
-        raise Rejected(*problems)
-
-
-def _audit_single(members: Members, rig: Rig) -> Audit:
-    result, record = _rejudge(members, "", rig)
-    if record is None:
-        return Audit(rig, result, (), Build({}, {}))
-    with reading(members, TRACE) as content:
-        _check_trace(content, record)
-    targets = (record.facts.target,)
-    return Audit(rig, result, targets, _checked_build(members, targets), record.facts)
-
-
-def _audit_campaign(members: Members, rig: Rig) -> Audit:
+def _audit_campaign(members: Members) -> Audit:
+    with reading(members, RESULT) as content:
+        document = read_json(content)
+    rig_file, sha256 = read_rig_file(members, "", document)
     with reading(members, SCHEDULE) as content:
         schedule = parse_schedule(content)
-        pairs = (pair for point in schedule.points for pair in zip(schedule.axes, point.values, strict=True))
-        if schedule.axes != box_axes(rig) or not all(axis.low <= value <= axis.high for axis, value in pairs):
-            raise ValueError(f"its points are not in the box of {AS_RUN}")
-        if len(set(schedule.points)) < len(schedule.points) or not (every := list(cases(rig, schedule))):
-            raise ValueError("has no run, or one point twice")
-    runs, targets = [], dict[Provenance, None]()
-    for case in every:
-        prefix = f"{case.folder}/"
-        with reading(members, prefix + RESULT) as content:
-            _, record = _rejudge(members, prefix, build_rig(rig.origin, case.overrides))
-            claimed = read_json(content)
-            given = {"settings": claimed["settings"], "seed": claimed["seed"], "target": claimed["target"]["name"]}
-            if given != {"settings": case.overrides, "seed": case.point.seed, "target": case.target}:
-                raise ValueError(f"is not the run that {SCHEDULE} puts there")
-            runs.append((case, stored_result(claimed)))
-        targets |= {record.facts.target: None} if record else {}
-    folders = {case.folder for case in every}
-    if extra := [name for name in members if name.endswith(f"/{RESULT}") and name.rpartition("/")[0] not in folders]:
-        raise Rejected(*(f"{name}: is a run that the verdict leaves out" for name in extra))
-    result, summary = summarise(rig, schedule, runs)
-    with reading(members, RESULT) as content:
-        claimed = read_json(content)
-        check_claims(RESULT, _claims(claimed, "campaign"), _findings(result) | {"campaign": asdict(summary)})
-    return Audit(rig, result, tuple(targets), _checked_build(members, tuple(targets)), None, (schedule, summary))
+        _check_schedule(schedule, rig_file, sha256)
+        runs = scheduled_runs(rig_file, schedule)
+
+    judged = []
+    audited_names = [RESULT]
+    seen: dict[str, dict[DeviceFacts, None]] = {name: {} for name in rig_file.case_names}
+    for run in runs:
+        audited = audit_run(members, f"{run.folder}/", has_traces=False)
+        with reading(members, f"{run.folder}/{RESULT}"):
+            _check_is_scheduled(audited, run, rig_file)
+            stored = stored_run(audited.document, rig_file.case_names)
+            judged.append(JudgedRun(run, _reworded(stored, audited.result)))
+        audited_names.append(f"{run.folder}/{RESULT}")
+        for name, case in audited.cases.items():
+            audited_names.append(case.record_name)
+            if case.record:
+                seen[name][case.record.device] = None
+    _check_none_left_out(members, audited_names)
+
+    with reading(members, RESULT):
+        result, summary = summarise(rig_file, schedule, judged)
+        details = {"rig": rig_file.schema.name, "seed": schedule.seed, "campaign": asdict(summary)}
+        if result.cases:
+            details["cases"] = {name: {"verdict": case.verdict} for name, case in result.cases.items()}
+        check_result(RESULT, document, result, details)
+    with reading(members, RUN_TABLE) as content:
+        if content != run_table(schedule, judged, summary):
+            raise ValueError("differs from the results of the runs")
+    devices = {name: tuple(of_case) for name, of_case in seen.items()}
+    return Audit(
+        rig_file=rig_file,
+        result=result,
+        devices=devices,
+        build=_checked_builds(members, devices),
+        cases={},
+        campaign=AuditedCampaign(schedule, summary, runs),
+    )
 
 
-def _rejudge(members: Members, prefix: str, rig: Rig) -> tuple[Result, Record | None]:
-    with reading(members, prefix + RESULT) as content:
-        claimed = read_json(content)
-        stored, name = stored_result(claimed), prefix + RECORD
-        if name not in members and stored.verdict == "error":
-            result = unmeasured(rig, "; ".join(stored.problems))
-            check_claims(prefix + RESULT, _claims(claimed), _findings(result))
-            return result, None
-        with reading(members, name) as packed:
-            check_size(zipfile.ZipFile(io.BytesIO(packed)))
-            record = load_record(io.BytesIO(packed))
-            _check_fit(rig, record)
-            result = judge(rig, record)
-        seen = {"uncertainty": result.uncertainty, "seed": record.facts.seed, "target": asdict(record.facts.target)}
-        check_claims(prefix + RESULT, _claims(claimed, *seen), _findings(result) | seen)
-    return result, record
+def _reworded(stored: Result, found: Result) -> Result:
+    """Join a run's stored figures, which the campaign summed up to the last digit, to the words its records give."""
+    pairs = zip(stored.requirements, found.requirements, strict=True)
+    return replace(
+        stored,
+        requirements=tuple(replace(check, note=again.note) for check, again in pairs),
+        problems=found.problems,
+        cases={name: _reworded(case, found.cases[name]) for name, case in stored.cases.items()},
+    )
 
 
-def _check_fit(rig: Rig, record: Record) -> None:
-    facts, lengths = record.facts, {len(column) for column in record.columns.values()}
-    whole = facts.scenario_ticks == rig.ticks or facts.error or facts.failure
-    if facts.sample_time_s != rig.sample_time or not whole or len(lengths) != 1 or min(lengths) < facts.scenario_ticks:
-        raise ValueError(f"is no record of the scenario in {AS_RUN}")
+def _check_schedule(schedule: Schedule, rig_file: RigFile, rig_sha256: str) -> None:
+    if schedule.rig_sha256 != rig_sha256:
+        raise ValueError(f"was made for another rig file. {AS_RUN} was edited after the run, or replaced")
+    pairs = (pair for point in schedule.points for pair in zip(schedule.axes, point.values, strict=True))
+    if schedule.axes != box_axes(rig_file) or not all(axis.low <= value <= axis.high for axis, value in pairs):
+        raise ValueError(f"its points are not in the box of {AS_RUN}")
+    if not (schedule.points and schedule.targets) or len(set(schedule.points)) < len(schedule.points):
+        raise ValueError("has no run, or one point twice")
 
 
-def _check_trace(content: bytes, record: Record) -> None:
-    header, *lines = content.decode().splitlines()
-    if header.split(",") != list(trace := record.trace) or len(lines) != record.facts.scenario_ticks:
-        raise ValueError(f"has other columns or ticks than {RECORD}")
-    table = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2) if lines else np.zeros((0, len(trace)))
-    for (name, column), written in zip(trace.items(), table.T, strict=True):
-        # Times are written to twelve digits, and signals in full.
-        if not np.allclose(written, column, rtol=1e-11 * (name == "time_s"), atol=0, equal_nan=True):
-            raise ValueError(f"{name} differs from {RECORD}")
+def _check_is_scheduled(audited: AuditedRun, run: Run, campaign_rig: RigFile) -> None:
+    """Each of its cases has the run's seed and target, and its rig file is the campaign's with the run's keys."""
+    document = audited.document
+    cases = [document["cases"][name] if name else document for name in audited.cases]
+    is_in_place = all(case["seed"] == run.point.seed and case["target"]["name"] == run.target for case in cases)
+    if not is_in_place or document["settings"] != run.overrides:
+        raise ValueError(f"is not the run that {SCHEDULE} puts there")
+    if _canonical(audited.rig_file.document) != _canonical(campaign_rig.document.with_overrides(run.overrides)):
+        raise ValueError(f"is a run of another rig file than the campaign's. One {AS_RUN} was edited after the run")
 
 
-def _checked_build(members: Members, targets: tuple[Provenance, ...]) -> Build:
-    with reading(members, build.FACTS) as content:
-        built = TypeAdapter(Build).validate_python(read_json(content, build.FORMAT))
-        for target in targets:
-            if target.image_sha256 and target.image_sha256 not in built.images.values():
-                raise ValueError(f"lacks the image that ran on {target.name}")
-    for target in (target for target in targets if target.identity):
-        with reading(members, build.LAW[0]) as header, reading(members, build.LAW[1]) as source:
-            if hashlib.sha256(header + source).hexdigest()[:16] != target.identity:
-                raise ValueError(f"is not the law whose identity was read from {target.name}")
-    return built
+def _canonical(document: Document) -> str:
+    """Text that is the same for the same tables, in any order, and with NaN among their values."""
+    return json.dumps(document.tables, sort_keys=True, default=repr)
 
 
-def _claims(document: dict[str, Any], *more: str) -> dict[str, Any]:
-    """The figures and verdicts. Notes are left out, since another release may word them differently."""
-    keys = ("id", "text", "metric", "limit", "verdict", "value", "uncertainty")
-    checks = [{key: check[key] for key in keys} for check in document["requirements"]]
-    return {key: document[key] for key in ("verdict", "metrics", *more)} | {"requirements": checks}
+def _check_none_left_out(members: Members, audited_names: Iterable[str]) -> None:
+    audited = set(audited_names)
+    left_out = [name for name in members if name.rpartition("/")[2] in (RESULT, RECORD) and name not in audited]
+    if left_out:
+        raise Rejected(*(f"{name}: is of a run or a case that the verdict leaves out" for name in left_out))
 
 
-def _findings(result: Result) -> dict[str, Any]:
-    checks = [asdict(check) for check in result.requirements]
-    return {"verdict": result.verdict, "requirements": checks, "metrics": result.metrics}
+def _checked_builds(members: Members, devices: Mapping[str, tuple[DeviceFacts, ...]]) -> BuildFacts:
+    """Read what each case was built from, and check that it is what its devices reported."""
+    joined = BuildFacts({}, {})
+    for name, of_case in devices.items():
+        if of_case:
+            place = case_prefix(name, list(devices))
+            facts = _checked_build(members, place, of_case)
+            joined.images.update({place + path: digest for path, digest in facts.images.items()})
+            joined.tools.update(facts.tools)
+    return joined
 
 
-def _differences(path: str, claimed: Any, found: Any) -> Iterator[str]:
-    """All that is claimed must be found. A later release may find more."""
-    found = None if isinstance(found, float) and not math.isfinite(found) else found
-    if isinstance(claimed, dict) and isinstance(found, dict):
-        for key, value in claimed.items():
-            yield from _differences(f"{path}.{key}".removeprefix("."), value, found.get(key))
-    elif isinstance(claimed, list) and isinstance(found, list):
-        if len(claimed) != len(found):
-            yield f"{path} has {len(claimed)} entries, and should have {len(found)}"
-        for position, (one, other) in enumerate(zip(claimed, found, strict=False)):
-            label = other.get("id", position) if isinstance(other, dict) else position
-            yield from _differences(f"{path}.{label}", one, other)
-    elif claimed != found and not (
-        all(isinstance(value, int | float) for value in (claimed, found))
-        and math.isclose(claimed, found, rel_tol=_RELATIVE, abs_tol=_ABSOLUTE)
-        and not (isinstance(claimed, int) and isinstance(found, int))
-    ):
-        yield f"{path} is given as {claimed!r:.80}, and the traces give {found!r:.80}"
+def _checked_build(members: Members, place: str, devices: tuple[DeviceFacts, ...]) -> BuildFacts:
+    with reading(members, place + build.FACTS) as content:
+        facts = TypeAdapter(BuildFacts).validate_python(read_json(content, build.FORMAT))
+        for device in devices:
+            if device.image_sha256 and device.image_sha256 not in facts.images.values():
+                raise ValueError(f"lacks the image that ran on {device.name}")
+    for device in devices:
+        if not device.identity:
+            continue
+        with reading(members, place + build.HEADER) as header, reading(members, place + build.SOURCE) as source:
+            if hashlib.sha256(header + source).hexdigest()[:_IDENTITY_DIGITS] != device.identity:
+                raise ValueError(f"is not the firmware whose identity was read from {device.name}")
+    return facts

@@ -46,7 +46,8 @@ def evidence_members(folder: Path, fingerprint: str, certified: str) -> tuple[Me
     """
     stored = json.loads((folder / RESULT).read_bytes())
     if not stored.get("requirements"):
-        cause = "".join(f": {problem}" for problem in stored.get("problems", ())[:1])
+        problems = stored.get("problems")
+        cause = f": {problems[0]}" if problems and isinstance(problems, list) else ""
         raise InputError(f"{folder}: holds no finished run or campaign{cause}")
     try:
         members = v1.folder_members(folder)
@@ -80,7 +81,7 @@ def verify(members: Members) -> tuple[list[str], Result]:
     runs = f"{findings.runs} runs" if findings.kind == "campaign" else "one run"
     subject = f"{findings.rig_name}, {runs}"
     lead = f"The signature holds, no file has changed, and the traces give the recorded results: {subject}."
-    return [lead, OLDER_RULES, *findings.nature], _result(findings)
+    return [lead, *findings.nature], _result(findings)
 
 
 def _has_format_1(read: Callable[[], bytes]) -> bool:
@@ -117,7 +118,7 @@ def _front_page(findings: v1.Findings, fingerprint: str, certified: str) -> str:
         Table("Images, SHA-256", tuple(findings.images.items()), caption="Generated sources are in firmware/."),
         Table("Tools", tuple(findings.tools.items())),
     ]
-    lead = [findings.description, *findings.headline, *findings.nature, SCOPE]
+    lead = [findings.description, *findings.headline, *findings.nature, OLDER_RULES, SCOPE]
     return page(
         f"{findings.rig_name}: test evidence", lead, [table for table in tables if table.rows], _result(findings)
     )

@@ -12,12 +12,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from hil.core.errors import InputError
 
+# A key file has a few hundred bytes. Anything far larger is not read to its end.
 _MOST_BYTES = 65_536
 
 
 def generate(path: Path) -> Ed25519PublicKey:
     """Write FILE and FILE.pub. Neither may exist: a signing key that is overwritten is lost."""
-    key, public_path = Ed25519PrivateKey.generate(), Path(f"{path}.pub")
+    key = Ed25519PrivateKey.generate()
+    public_path = Path(f"{path}.pub")
     secret = key.private_bytes(coding.Encoding.PEM, coding.PrivateFormat.PKCS8, coding.NoEncryption())
     public = key.public_key().public_bytes(coding.Encoding.PEM, coding.PublicFormat.SubjectPublicKeyInfo)
     for place in (path, public_path):
@@ -34,6 +36,7 @@ def generate(path: Path) -> Ed25519PublicKey:
 
 
 def read_private(path: Path) -> Ed25519PrivateKey:
+    """Read a signing key. Raise `InputError` for any other file."""
     content = _read(path)
     try:
         key = coding.load_pem_private_key(content, None)
@@ -47,6 +50,7 @@ def read_private(path: Path) -> Ed25519PrivateKey:
 
 
 def read_public(path: Path) -> Ed25519PublicKey:
+    """Read the public half of a signing key. Raise `InputError` for any other file."""
     content = _read(path)
     try:
         key = coding.load_pem_public_key(content)
@@ -58,6 +62,7 @@ def read_public(path: Path) -> Ed25519PublicKey:
 
 
 def has_signed(key: Ed25519PublicKey, message: bytes, signature: bytes) -> bool:
+    """Tell whether a signature is this key's, of this message."""
     try:
         key.verify(signature, message)
     except InvalidSignature:
@@ -66,8 +71,9 @@ def has_signed(key: Ed25519PublicKey, message: bytes, signature: bytes) -> bool:
 
 
 def fingerprint(key: Ed25519PublicKey) -> str:
-    """The SHA-256 of its DER form."""
-    return hashlib.sha256(key.public_bytes(coding.Encoding.DER, coding.PublicFormat.SubjectPublicKeyInfo)).hexdigest()
+    """Compute the SHA-256 of a key's DER form."""
+    der = key.public_bytes(coding.Encoding.DER, coding.PublicFormat.SubjectPublicKeyInfo)
+    return hashlib.sha256(der).hexdigest()
 
 
 def _read(path: Path) -> bytes:

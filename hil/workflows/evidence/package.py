@@ -1,4 +1,4 @@
-"""From a results folder to signed evidence, and back."""
+"""From an output folder to signed evidence, and back. Each format is judged by its own rules."""
 
 from __future__ import annotations
 
@@ -8,86 +8,120 @@ import json
 import os
 import tempfile
 import zipfile
-from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hil.core.errors import InputError
 from hil.core.result import Result
-from hil.storage.folder import AS_RUN, BUILD, JUNIT, RECORD, REPORT, RESULT, TRACE, make_folder
-from hil.storage.result_file import read_json
-from hil.workflows.campaign.cases import RUNS, SCHEDULE
-from hil.workflows.campaign.report import TABLE
+from hil.storage.folder import make_folder
 from hil.workflows.evidence import format_1, keys
 from hil.workflows.evidence.archive import SUMS, Members, Rejected, write_archive
-from hil.workflows.evidence.audit import Audit, audit, check_banner, check_claims, reading
+from hil.workflows.evidence.audit import Audit, audit
+from hil.workflows.evidence.claims import check_banner, check_claims, reading
 from hil.workflows.evidence.front import SCOPE, front_page, nature
+from hil.workflows.evidence.gather import folder_members
 
-FORMAT = 1
-INDEX, FRONT = "evidence.json", "index.html"
+FORMAT = 2
+INDEX = "evidence.json"
+FRONT_PAGE = "index.html"
 
 
-def certify(folder: Path, key_path: Path, out: Path) -> Result:
-    """Sign a folder's results, and give the result that is recorded. Nothing is signed that `hil verify` rejects."""
+def certify(folder: Path, key_path: Path, out: Path) -> tuple[Result, str]:
+    """Sign a folder's results. Nothing is signed that `hil verify` would reject.
+
+    Returns:
+        The result that the evidence records, and a sentence that says by which rules it was judged.
+
+    Raises:
+        InputError: The key or the folder cannot be used, or the records do not support the results.
+    """
     key = keys.read_private(key_path)
     if out.exists() and not _is_evidence(out):
         raise InputError(f"{out}: exists, and is not evidence. Choose another --out")
-    signer = keys.fingerprint(key.public_key())
+    fingerprint = keys.fingerprint(key.public_key())
     now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-    gather = format_1.evidence_members if format_1.is_folder(folder) else _evidence_members
-    members, result = gather(folder, signer, now)
+    if format_1.is_folder(folder):
+        members, result = format_1.evidence_members(folder, fingerprint, now)
+        rules = format_1.OLDER_RULES
+    else:
+        members, result = _evidence_members(folder, fingerprint, now)
+        rules = _present_rules()
     with tempfile.TemporaryDirectory(dir=make_folder(out.parent), prefix=".hilrig-") as scratch:
         write_archive(Path(scratch, "zip"), members, key.sign)
         if out.exists():
             os.replace(out, f"{out}.previous")
         os.replace(Path(scratch, "zip"), out)
-    return result
+    return result, rules
+
+
+def rules_for(members: Members) -> str:
+    """Say by which rules this evidence is judged. Raise `InputError` if it has a format that is unknown."""
+    if format_1.is_evidence(members):
+        return format_1.OLDER_RULES
+    with reading(members, INDEX) as content:
+        written = json.loads(content)["format"]
+    if written != FORMAT:
+        raise InputError(f"{INDEX}: has format {written!r}, and this release reads formats 1 and 2. Upgrade hilrig")
+    return _present_rules()
 
 
 def verify(members: Members) -> tuple[list[str], Result]:
-    """Judge signed evidence again, by the rules of its format. Give the lines to print, and the result."""
+    """Judge evidence again, once its signature has been checked. Return the lines to print, and the result.
+
+    Raises:
+        Rejected: The records do not give every result that the evidence states.
+    """
     if format_1.is_evidence(members):
         return format_1.verify(members)
-    found = check_contents(members)
-    runs = f"{found.campaign[1].runs} runs" if found.campaign else "one run"
-    subject = f"{found.rig.name}, {runs}"
-    lead = f"The signature holds, no file has changed, and the traces give the recorded results: {subject}."
+    found = audit(members)
+    with reading(members, INDEX) as content:
+        index = json.loads(content)
+        expected = _index(found)
+        check_claims(INDEX, {key: index.get(key) for key in expected}, expected)
+    check_banner(members, FRONT_PAGE, found.result.verdict)
+
+    schema = found.rig_file.schema
+    runs = f"{found.campaign.summary.runs} runs" if found.campaign else "one run"
+    lead = f"The signature holds, no file has changed, and the traces give the recorded results: {schema.name}, {runs}."
     return [lead, *nature(found)], found.result
 
 
-def _evidence_members(folder: Path, signer: str, now: str) -> tuple[Members, Result]:
-    members = _folder_members(folder)
+def _present_rules() -> str:
+    release = importlib.metadata.version("hilrig")
+    return f"This evidence was judged by the rules of format {FORMAT}, as hilrig {release} applies them."
+
+
+def _evidence_members(folder: Path, fingerprint: str, certified: str) -> tuple[Members, Result]:
     try:
+        members = folder_members(folder)
         found = audit(members)
     except Rejected as error:
-        problems = (f"{folder}{os.sep}{problem}" for problem in error.args[:10])
+        problems = [f"{folder}{os.sep}{problem}" for problem in error.args[: format_1.MOST_PROBLEMS_SHOWN]]
         raise InputError("\n".join([*problems, "Nothing was signed. Run the test again"])) from error
-    index = {"format": FORMAT, **_summary(found), "scope": SCOPE, "certified": now, "key_sha256": signer}
-    index["hilrig"] = importlib.metadata.version("hilrig")
-    made = {FRONT: front_page(found, signer, now), INDEX: json.dumps(index, indent=2) + "\n"}
-    return {name: text.encode for name, text in made.items()} | members, found.result
+    index = {
+        **_index(found),
+        "scope": SCOPE,
+        "certified": certified,
+        "key_sha256": fingerprint,
+        "hilrig": importlib.metadata.version("hilrig"),
+    }
+    added = {
+        FRONT_PAGE: front_page(found, fingerprint, certified, _present_rules()).encode,
+        INDEX: (json.dumps(index, indent=2) + "\n").encode,
+    }
+    return {**added, **members}, found.result
 
 
-def check_contents(members: Members) -> Audit:
-    """Raises `Rejected` unless the traces give every result that the evidence states."""
-    with reading(members, INDEX) as content:
-        index = json.loads(content)
-        written = index["format"]
-    if written != FORMAT:
-        raise InputError(f"{INDEX}: has format {written!r}, and this release reads format {FORMAT}. Upgrade hilrig")
-    found = audit(members)
-    check_claims(INDEX, {key: index.get(key) for key in _summary(found)}, _summary(found))
-    check_banner(members, FRONT, found.result)
-    return found
-
-
-def _summary(found: Audit) -> dict[str, Any]:
+def _index(found: Audit) -> dict[str, Any]:
+    """The part of `evidence.json` that follows from the records."""
+    result = found.result
     return {
+        "format": FORMAT,
         "kind": "campaign" if found.campaign else "run",
-        "rig": found.rig.name,
-        "verdict": found.result.verdict,
+        "rig": found.rig_file.schema.name,
+        "verdict": result.verdict,
+        "cases": {name: result.cases.get(name, result).verdict for name in found.rig_file.schema.cases},
         "targets": [asdict(target) for target in found.targets],
     }
 
@@ -98,34 +132,3 @@ def _is_evidence(path: Path) -> bool:
             return {SUMS, INDEX} <= set(archive.namelist())
     except (OSError, zipfile.BadZipFile):
         return False
-
-
-def _folder_members(folder: Path) -> dict[str, Callable[[], bytes]]:
-    """Only the files that the rig wrote. Whatever else lies there, a key for one, stays out."""
-    try:
-        result = read_json((folder / RESULT).read_bytes())
-    except OSError as error:
-        raise InputError(f"{folder}: has no {RESULT}. Give the --out of `hil run` or `hil campaign`") from error
-    except ValueError as error:
-        raise InputError(f"{folder / RESULT}: cannot be read: {error}") from error
-    if not result.get("requirements"):
-        cause = "".join(f": {problem}" for problem in result.get("problems", ())[:1])
-        raise InputError(f"{folder}: holds no finished run or campaign{cause}")
-    paths = [folder / name for name in (REPORT, RESULT, JUNIT, AS_RUN)]
-    if "campaign" in result:
-        paths += [folder / SCHEDULE, folder / TABLE]
-        paths += sorted(path for name in (RESULT, RECORD) for path in folder.glob(f"{RUNS}/{'[0-9]' * 6}/{name}"))
-    else:
-        paths += [folder / TRACE, folder / RECORD]
-    members = {path.relative_to(folder).as_posix(): path.read_bytes for path in paths if path.is_file()}
-    return {**members, **_build_members(folder / BUILD)}
-
-
-def _build_members(path: Path) -> Members:
-    if not path.is_file():
-        return {}
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return {name: partial(bytes, archive.read(name)) for name in archive.namelist()}
-    except zipfile.BadZipFile as error:
-        raise InputError(f"{path}: is damaged: {error}") from error

@@ -6,18 +6,23 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.core.report_items import Exhibit
+    from hil.core.report_items import ReportItem
     from hil.core.result import Result
 
 RIG_FILE = "rig.toml"
 FIT = "identify.fit_pct"
+
+# By default a model must leave at most half of the error that a constant would.
 MIN_FIT_PCT = 50.0
 
 
 @dataclass(frozen=True)
 class Findings:
+    """What came of fitting a model to a log."""
+
     result: Result
     lead: tuple[str, ...]
-    exhibits: tuple[Exhibit, ...] = ()
+    """The sentences with which the report opens."""
+    report_items: tuple[ReportItem, ...] = ()
     rig: dict[str, Any] | None = None
-    """The rig file's document. Only a model that passes gets one."""
+    """The new rig file's tables. Only a model that passes gets one."""

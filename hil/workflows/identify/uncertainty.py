@@ -4,109 +4,152 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hil.core.report_items import Panel
-from hil.rigfile.load import build_rig
-from hil.rigfile.rig import Rig
+from hil.core.arrays import ComplexArray, FloatArray
+from hil.core.durations import SECONDS
+from hil.core.report_items import Plot
+from hil.report.logged import SHADE
+from hil.rigfile.load import RigFile
+from hil.rigfile.setup import CaseSetup
 from hil.workflows.design import process_of
+from hil.workflows.identify.simulation import plant_alone
 from plant_sim.identify.error_model import ErrorModel
 from plant_sim.identify.noise import CONFIDENCE
-from plant_sim.identify.output_error import Array
 from plant_sim.identify.weight import covering_weight
 from plant_sim.linear import LinearModel, sample, sampled_response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NO_LAWS = {"controller": None, "estimator": None}
-"""Overrides for a rig whose truth alone is wanted, which spares any design work."""
+Box = Mapping[str, tuple[Any, Any]]
+"""The lowest and highest value of some dotted keys."""
+
+# Each key doubles the number of corners at which the plant is made.
 MOST_BOX_KEYS = 8
-_PROBE_SHARE, _PROBE_TICKS = 0.01, 1000
+
+# A plant that is not linear gets a step of this fraction of its actuator's range, for this long.
+_PROBE_SIZE = 0.01
+_PROBE_TICKS = 1000
+
+# Up to this Nyquist frequency, which is that of a sample every half minute, a plot is in rad/min.
+_SLOW_RAD_S = 0.11
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Uncertainty:
-    omega_rad_s: Array
-    gain: Array
-    """Of the design model."""
-    error: Array
-    band: Array
-    box: Array | None
-    num: Array
-    den: Array
+    """Bounds on a model's additive error, as gains at some frequencies, and a weight that covers them."""
+
+    omega_rad_s: FloatArray
+    model_gain: FloatArray
+    error_gain: FloatArray
+    """Of the model-error model."""
+    band: FloatArray
+    """The upper edge of that model's confidence band."""
+    box_bound: FloatArray | None
+    num: FloatArray
+    den: FloatArray
 
     @property
-    def weight(self) -> Array:
+    def weight(self) -> FloatArray:
+        """The gain of the weight, `num` over `den`."""
         s = 1j * self.omega_rad_s
         return np.asarray(np.abs(np.polyval(self.num, s) / np.polyval(self.den, s)))
 
     @property
-    def section(self) -> dict[str, Any]:
+    def table(self) -> dict[str, Any]:
         """The rig file's `[uncertainty]`."""
         return {"num": self.num.tolist(), "den": self.den.tolist()}
 
     @property
     def metrics(self) -> dict[str, float]:
-        curves = {"error_peak": self.error, "band_peak": self.band, "box_peak": self.box, "weight_peak": self.weight}
-        return {f"uncertainty.{name}": float(curve.max()) for name, curve in curves.items() if curve is not None}
+        """The peak of each curve."""
+        curves = {"error": self.error_gain, "band": self.band, "box": self.box_bound, "weight": self.weight}
+        return {f"uncertainty.{name}_peak": float(curve.max()) for name, curve in curves.items() if curve is not None}
 
-    def panel(self, title: str) -> Panel:
-        unit, seconds = ("rad/min", 60.0) if self.omega_rad_s[-1] < 0.11 else ("rad/s", 1.0)
+    def plot(self, title: str) -> Plot:
+        """Plot the model, the bounds and the weight against frequency."""
+        unit = "min" if self.omega_rad_s[-1] < _SLOW_RAD_S else "s"
+        omega = self.omega_rad_s * SECONDS[unit]
+        top = max(self.model_gain.max(), self.weight.max())
+        gain_range = (min(1e-3 * top, self.band.min() / 3), 2 * top)
 
         def draw(figure: Figure) -> None:
-            axes, omega = figure.subplots(), self.omega_rad_s * seconds
-            axes.loglog(omega, self.gain, label="model")
+            axes = figure.subplots()
+            axes.loglog(omega, self.model_gain, label="model")
             axes.loglog(omega, self.weight, "--", label="uncertainty weight")
-            axes.loglog(omega, self.error, lw=0.8, label="model-error model")
-            axes.fill_between(omega, 2 * self.error - self.band, self.band, color="#2e8b57", alpha=0.15, lw=0)
-            if self.box is not None:
-                axes.loglog(omega, self.box, label="bound over the box")
-            top = max(self.gain.max(), self.weight.max())
-            axes.set(
-                xlabel=unit, ylabel="gain", xlim=omega[[0, -1]], ylim=(min(1e-3 * top, self.band.min() / 3), 2 * top)
-            )
+            axes.loglog(omega, self.error_gain, lw=0.8, label="model-error model")
+            axes.fill_between(omega, 2 * self.error_gain - self.band, self.band, color=SHADE, alpha=0.15, lw=0)
+            if self.box_bound is not None:
+                axes.loglog(omega, self.box_bound, label="bound over the box")
+            axes.set(xlabel=f"rad/{unit}", ylabel="gain", xlim=omega[[0, -1]], ylim=gain_range)
             axes.legend(loc="lower left")
 
         caption = (
             f"The shaded band holds the model's true error with {CONFIDENCE:.0%} confidence at each frequency. "
             "Where the weight is above the model, the log does not even tell the plant's sign."
         )
-        return Panel(f"Uncertainty, {title}", caption, draw, 3.6)
+        return Plot(f"Uncertainty, {title}", caption, draw, height_in=3.6)
 
 
-def uncertainty(model: LinearModel, error: ErrorModel, angles: Array, box: Array | None = None) -> Uncertainty:
-    """`model` is sampled. `angles` are in radians a sample, and `box` is a second bound at each of them."""
-    omega, band = angles / model.system.dt, error.bound(angles)
-    gain = np.abs(sampled_response(model, np.exp(1j * angles)))
-    weight = covering_weight(omega, band if box is None else np.maximum(band, box))
-    return Uncertainty(omega, gain, np.abs(error.response(angles)), band, box, *weight)
+def uncertainty(
+    model: LinearModel, error: ErrorModel, angles: FloatArray, box: FloatArray | None = None
+) -> Uncertainty:
+    """Find a weight that covers a model's error.
+
+    Args:
+        model: Sampled. Its first input and output are the loop's.
+        error: What a log shows of its error.
+        angles: Frequencies, in radians a sample.
+        box: A second bound to cover, at each of them.
+    """
+    omega_rad_s = angles / model.system.dt
+    band = error.bound(angles)
+    num, den = covering_weight(omega_rad_s, band if box is None else np.maximum(band, box))
+    return Uncertainty(
+        omega_rad_s=omega_rad_s,
+        model_gain=np.abs(sampled_response(model, np.exp(1j * angles))),
+        error_gain=np.abs(error.response(angles)),
+        band=band,
+        box_bound=box,
+        num=num,
+        den=den,
+    )
 
 
-def box_bound(rig: Rig, nominal: LinearModel, box: Mapping[str, tuple[Any, Any]], angles: Array) -> Array:
-    """The paper's (19): the largest gap between `nominal` and the truth, over the box's corners."""
-    corners = (dict(zip(box, corner, strict=True)) for corner in itertools.product(*box.values()))
-    model = sampled_response(nominal, np.exp(1j * angles))
-    truths = (_true_response(build_rig(rig.origin, NO_LAWS | corner), angles) for corner in corners)
-    return np.asarray(np.max([np.abs(truth - model) for truth in truths], axis=0))
+def box_bound(rig_file: RigFile, nominal: LinearModel, box: Box, angles: FloatArray) -> FloatArray:
+    """Compute the paper's (19): the largest gap between a sampled model and the plant, over a box's corners."""
+    plant_file = plant_alone(rig_file)
+    nominal_response = sampled_response(nominal, np.exp(1j * angles))
+    gaps = []
+    for corner in itertools.product(*box.values()):
+        setup = plant_file.with_overrides(dict(zip(box, corner, strict=True))).setup("")
+        response = _simulated_response(setup, nominal.inputs[0], nominal.outputs[0], angles)
+        gaps.append(np.abs(response - nominal_response))
+    return np.asarray(np.max(gaps, axis=0))
 
 
-def _true_response(rig: Rig, angles: Array) -> NDArray[np.complex128]:
-    """From actuator to controlled output. A plant that is not linear is given a small step."""
-    process = process_of(rig)
-    actuator, controlled = process.actuator or "", process.controlled or ""
-    if process.truth_model:
-        linear = sample(process.truth_model.pick([controlled], [actuator]), rig.sample_time)
+def _simulated_response(setup: CaseSetup, actuator: str, output: str, angles: FloatArray) -> ComplexArray:
+    """A plant that is not linear is given a small step each way."""
+    process = process_of(setup)
+    if process.linear_simulation:
+        linear = sample(process.linear_simulation.pick([output], [actuator]), process.sample_time_s)
         return sampled_response(linear, np.exp(1j * angles))
-    step, runs = _PROBE_SHARE * rig.signal(actuator).span, np.zeros((2, _PROBE_TICKS))
-    for run, size in zip(runs, (step, -step), strict=True):
-        plant, inputs = process.start(), [rig.rest(name) + size * (name == actuator) for name in process.inputs]
-        for tick in range(_PROBE_TICKS):
-            run[tick] = plant.read()[process.outputs.index(controlled)]
-            plant.step(inputs)
-    pulse = np.diff(runs[0] - runs[1]) / (2 * step)
-    return np.asarray(np.exp(-1j * np.outer(angles, np.arange(1, _PROBE_TICKS))) @ pulse)
+    ports = process.ports
+
+    def step_response(size: float) -> FloatArray:
+        inputs = [setup.signals[name].nominal + (size if name == actuator else 0.0) for name in ports.inputs]
+        values = np.zeros(_PROBE_TICKS)
+        with closing(process.start({})) as plant:
+            for tick in range(_PROBE_TICKS):
+                values[tick] = plant.read()[ports.outputs.index(output)]
+                plant.step(inputs)
+        return values
+
+    size = _PROBE_SIZE * setup.signals[actuator].span
+    pulse_response = np.diff(step_response(size) - step_response(-size)) / (2 * size)
+    return np.asarray(np.exp(-1j * np.outer(angles, np.arange(1, _PROBE_TICKS))) @ pulse_response)

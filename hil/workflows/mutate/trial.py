@@ -1,132 +1,185 @@
-"""Running the sound firmware, then each mutant, against the same requirements."""
+"""Running the unmodified firmware, and then each mutant, through the same cases."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
-
-import numpy as np
+from enum import StrEnum
 
 from firmware.errors import DesignError
-from firmware.kernel.program import Kernel
-from hil.analysis.margins import figures
-from hil.analysis.verdict import judge
-from hil.catalog.controllers import ESTIMATE
+from hil.analysis.verdict import combine, judge
 from hil.core.errors import InputError
-from hil.core.record import Record
+from hil.core.requirements import MetricLimit, Requirement
 from hil.core.result import Result
-from hil.rigfile.load import blaming, build_rig
-from hil.rigfile.rig import Rig
-from hil.workflows.execute import Plan, execute_whole, plan
+from hil.rigfile.load import RigFile
+from hil.workflows.execute import execute_one_of_many
+from hil.workflows.mutate.changes import has_same_trace, largest_change
 from hil.workflows.mutate.mutants import Mutant, mutants
+from hil.workflows.plan import CasePlan, plan_run
 from targets.errors import TargetError
 from targets.launch import MODEL
 from targets.links.modbus.wire import is_url
 
-Outcome = Literal["caught", "missed", "slight", "dormant", "not applicable", "no verdict"]
-
-_NO_CATCH = (
-    *("firmware.mismatches", "firmware.float_error"),
-    *("firmware.step_instructions", "firmware.flash_bytes", "firmware.ram_bytes", "latency.", "link.", "rig."),
+# No requirement on a metric that begins so may catch a mutant.
+_NOT_OF_BEHAVIOUR = (
+    # These need our reference, which a third party's controller does not have.
+    "firmware.mismatches",
+    "firmware.float_error",
+    # These would measure the code that plants the defect, or this computer's load.
+    "firmware.step_instructions",
+    "firmware.flash_bytes",
+    "firmware.ram_bytes",
+    "latency.",
+    "link.",
+    "rig.",
 )
-"""What needs our reference, and what would measure the code that plants the defect, or this computer's load."""
-_BAND, _BRIEF, _MARGIN_SHIFT = 0.02, 0.01, 0.1
-"""Of a signal's travel; of the scenario; of a margin."""
-_PATIENCE = 10
-"""A mutant's margin tests may take this many times the ticks of the whole sound run."""
+
+# A mutant's stability and margin tests may take this many times the ticks of the whole unmodified run, and a few more.
+_BUDGET_FACTOR = 10
+_LEAST_BUDGET_TICKS = 100
+
+
+class Outcome(StrEnum):
+    """What became of a mutant. Over several cases, the first of these that applies to any case counts."""
+
+    CAUGHT = "caught"
+    NO_VERDICT = "no verdict"
+    MISSED = "missed"
+    SLIGHT = "slight"
+    DORMANT = "dormant"
+    NOT_APPLICABLE = "not applicable"
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One mutant, tried."""
+
     name: str
     defect: str
     outcome: Outcome
     caught_by: tuple[str, ...] = ()
-    """The ids of the requirements that it breaks."""
+    """The ids of the requirements that it breaks. With several cases each is `CASE/ID`."""
     reason: str = ""
+    is_unstable: bool = False
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """The sound firmware, run as the mutants will be."""
+class UnmodifiedCase:
+    """One case, run on the unmodified firmware as it will be on each mutant."""
 
-    plan: Plan
-    record: Record
+    plan: CasePlan
     result: Result
+    ticks: int
+    """Of the scenario and the tests after it."""
+    device_description: str
+
+
+@dataclass(frozen=True)
+class UnmodifiedRun:
+    """Every case that could catch a mutant, run on the unmodified firmware."""
+
+    cases: tuple[UnmodifiedCase, ...]
     left_out: tuple[str, ...]
-    """Requirement ids."""
+    """The ids of the requirements that are not on behaviour."""
+    cases_left_out: tuple[str, ...]
+    """Those that have no other requirement."""
+
+    @property
+    def result(self) -> Result:
+        """The results of its cases, joined."""
+        return combine({case.plan.case.name: case.result for case in self.cases})
 
 
-def run_baseline(rig: Rig, target: str, seed: int) -> Baseline:
-    source = rig.origin.source
+def run_unmodified(rig_file: RigFile, target: str, seed: int) -> UnmodifiedRun:
+    """Run the firmware with no defect. Raise `InputError` if the rig has nothing to mutate, or to catch a mutant."""
+    source = rig_file.source
     if target == MODEL or is_url(target):
         raise InputError(f"--target {target}: mutants are firmware that the rig builds and starts itself. Try host")
-    if not rig.laws:
+    if not all(setup.schema.has_firmware for setup in rig_file.setups()):
         raise InputError(f"{source}: has no [controller] or [estimator], so there is no firmware to put defects in")
-    planned = plan(build_rig(rig.origin, {"target.image": None}) if rig.target.image else rig, target, seed)
-    left_out = tuple(r.id for r in rig.require if r.metric.startswith(_NO_CATCH))
-    if len(left_out) == len(rig.require):
+    plans = plan_run(rig_file.with_overrides({"target.image": None}), target, seed)
+    requirements = [requirement for plan in plans for requirement in plan.case.requirements]
+    left_out = dict.fromkeys(requirement.id for requirement in requirements if not _is_on_behaviour(requirement))
+    plans = [_judged_on_behaviour(plan) for plan in plans]
+    if not any(plan.case.requirements for plan in plans):
         raise InputError(f"{source}: require: none is on the loop's behaviour, so none could catch a mutant")
-    kept = rig.written(r for r in rig.require if r.id not in left_out)
-    planned = replace(planned, rig=build_rig(rig.origin, {"require": kept}), compared=False)
-    with blaming(source):
-        return Baseline(planned, *_run(planned), left_out)
+    return UnmodifiedRun(
+        cases=tuple(_run_unmodified_case(plan) for plan in plans if plan.case.requirements),
+        left_out=tuple(left_out),
+        cases_left_out=tuple(plan.case.name for plan in plans if not plan.case.requirements),
+    )
 
 
-def findings(baseline: Baseline) -> Iterator[Finding]:
-    sound = baseline.plan
-    assert isinstance(sound.law, Kernel)
-    budget = min(sound.rig.margins.max_ticks, _PATIENCE * max(map(len, baseline.record.columns.values())) + 100)
-    rig = build_rig(sound.rig.origin, {"margins.max_ticks": budget})
-    for mutant in mutants(rig, sound.wiring, sound.law):
-        yield _try(baseline, replace(sound, rig=rig), mutant)
+def try_mutants(unmodified: UnmodifiedRun) -> Iterator[Finding]:
+    """Run each mutant through every case. A case that overrides keys has mutants of its own firmware."""
+    trials: dict[str, list[tuple[UnmodifiedCase, Mutant]]] = {}
+    for case in unmodified.cases:
+        assert case.plan.design is not None
+        for mutant in mutants(case.plan.rig, case.plan.design):
+            trials.setdefault(mutant.name, []).append((case, mutant))
+    for pairs in trials.values():
+        by_case = {case.plan.case.name: _try_in_case(case, mutant) for case, mutant in pairs}
+        yield _over_all_cases(by_case) if len(unmodified.cases) > 1 else next(iter(by_case.values()))
 
 
-def _run(planned: Plan) -> tuple[Record, Result]:
-    record = execute_whole(planned)
-    return record, judge(planned.rig, record)
+def _is_on_behaviour(requirement: Requirement) -> bool:
+    return not (isinstance(requirement, MetricLimit) and requirement.metric.startswith(_NOT_OF_BEHAVIOUR))
 
 
-def _try(baseline: Baseline, planned: Plan, mutant: Mutant) -> Finding:
-    def finding(outcome: Outcome, reason: str, caught_by: tuple[str, ...] = ()) -> Finding:
-        return Finding(mutant.name, mutant.defect, outcome, caught_by, reason)
+def _judged_on_behaviour(plan: CasePlan) -> CasePlan:
+    case = replace(plan.case, requirements=tuple(filter(_is_on_behaviour, plan.case.requirements)))
+    # An image that a case names for itself would run in place of every mutant.
+    return replace(plan, case=case, options=replace(plan.options, image=None), checks_reference=False)
+
+
+def _run_unmodified_case(plan: CasePlan) -> UnmodifiedCase:
+    record = execute_one_of_many(plan)
+    ticks = max((segment.stop for segment in record.segments), default=0)
+    return UnmodifiedCase(plan, judge(plan.rig, plan.case, record), ticks, record.device.description)
+
+
+def _try_in_case(unmodified: UnmodifiedCase, mutant: Mutant) -> Finding:
+    def finding(outcome: Outcome, reason: str) -> Finding:
+        return Finding(mutant.name, mutant.defect, outcome, reason=reason)
 
     if mutant.kernel is None:
-        return finding("not applicable", "this law has no such part")
+        return finding(Outcome.NOT_APPLICABLE, "this firmware has no such part")
+    plan = replace(_with_tick_budget(unmodified), program=mutant.kernel)
     try:
-        record, result = _run(replace(planned, law=mutant.kernel))
+        result = judge(plan.rig, plan.case, execute_one_of_many(plan))
     except (TargetError, DesignError, InputError) as error:
-        return finding("no verdict", str(error))
+        return finding(Outcome.NO_VERDICT, str(error))
+
     if result.verdict == "fail":
-        broken = tuple(check.id for check in result.requirements if check.verdict == "fail")
-        return finding("caught", result.problems[0], broken)
+        return replace(
+            finding(Outcome.CAUGHT, result.problems[0]),
+            caught_by=tuple(check.id for check in result.requirements if check.verdict == "fail"),
+            is_unstable="loop is unstable" in result.problems[0],
+        )
     if result.verdict == "error":
-        return finding("no verdict", result.problems[0])
-    size, change = max(_changes(baseline, record, result))
-    if size > 1:
-        return finding("missed", change)
-    same = all(np.array_equal(values, record.trace[name]) for name, values in baseline.record.trace.items())
-    return finding("dormant", mutant.dormant) if same else finding("slight", change)
+        return finding(Outcome.NO_VERDICT, result.problems[0])
+    change = largest_change(plan.rig, unmodified.result, result)
+    if change.is_material:
+        return finding(Outcome.MISSED, change.text)
+    if has_same_trace(unmodified.result, result):
+        return finding(Outcome.DORMANT, mutant.why_dormant)
+    return finding(Outcome.SLIGHT, change.text)
 
 
-def _changes(baseline: Baseline, record: Record, result: Result) -> Iterator[tuple[float, str]]:
-    """How far a mutant strays from the sound firmware, in multiples of what matters, and that in words."""
-    rig, wiring, sound = baseline.plan.rig, baseline.plan.wiring, baseline.record.trace
-    groups = {name: [part + ESTIMATE for part in parts] for name, parts in wiring.estimates.items()}
-    others = [name for name in wiring.device_outputs if name != wiring.actuator and not name.endswith(ESTIMATE)]
-    watched = [(name, [name]) for name in (wiring.controlled, *others) if name] + list(groups.items())
-    for name, columns in watched:
-        before, after = (np.array([trace[column] for column in columns]) for trace in (sound, record.trace))
-        gap = float(np.quantile(np.abs(after - before).max(axis=0), 1 - _BRIEF))
-        tolerance = (rig.signals[name].tolerance if name in rig.signals else None) or _BAND * float(np.ptp(before))
-        label = name if columns == [name] else f"the estimate of {name}"
-        size = gap / tolerance if tolerance else math.inf if gap else 0.0
-        yield size, f"{label} moves by {gap:.2g}, where {tolerance:.2g} matters"
-    for name in (figures.GAIN, figures.PHASE, figures.DELAY):
-        was, now = baseline.result.metrics.get(name), result.metrics.get(name)
-        # A margin that grows counts too: that is how a loop with its feedback lost looks.
-        if was and now is not None and now != was:
-            share = abs(now / was - 1)
-            yield share / _MARGIN_SHIFT, f"{name} goes from {was:.4g} to {now:.4g}, where {_MARGIN_SHIFT:.0%} matters"
+def _with_tick_budget(unmodified: UnmodifiedCase) -> CasePlan:
+    """A broken loop may never settle, and waiting for it would take most of the time."""
+    rig = unmodified.plan.rig
+    max_ticks = min(rig.margins.max_ticks, _BUDGET_FACTOR * unmodified.ticks + _LEAST_BUDGET_TICKS)
+    return replace(unmodified.plan, rig=replace(rig, margins=replace(rig.margins, max_ticks=max_ticks)))
+
+
+def _over_all_cases(by_case: Mapping[str, Finding]) -> Finding:
+    """A mutant is caught if any case fails."""
+    case, deciding = min(by_case.items(), key=lambda item: list(Outcome).index(item[1].outcome))
+    holds_for_all = deciding.outcome in (Outcome.DORMANT, Outcome.NOT_APPLICABLE)
+    return replace(
+        deciding,
+        caught_by=tuple(f"{name}/{broken}" for name, finding in by_case.items() for broken in finding.caught_by),
+        reason=deciding.reason if holds_for_all else f"{case}: {deciding.reason}",
+        is_unstable=any(finding.is_unstable for finding in by_case.values()),
+    )

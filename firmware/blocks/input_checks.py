@@ -1,0 +1,65 @@
+"""The start of every kernel: it declares the inputs, checks each reading, and finds the controller status."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from firmware.blocks.channel import (
+    CONTROLLER_STATUS,
+    FREEZE_REQUEST,
+    RANGE_TOLERANCE,
+    WHOLE_NUMBERS,
+    Channel,
+    ControllerStatus,
+)
+from firmware.kernel.builder import KernelBuilder
+from firmware.kernel.expression import Value, View
+
+
+class InputChecks:
+    """A kernel's checked inputs.
+
+    A reading that is out of range is replaced by the last good one. A set point is limited to its range.
+
+    Attributes:
+        values: Each checked reading and set point, by name.
+        status: The worst `ControllerStatus` over the freeze request and every sensor. It is a kernel output.
+    """
+
+    def __init__(self, kernel: KernelBuilder, sensors: Sequence[Channel], setpoints: Sequence[Channel] = ()) -> None:
+        """Write the inputs and their checks into a kernel that is still empty."""
+        self._kernel = kernel
+        self._fault_tests: dict[str, list[tuple[Value, Value]]] = {}
+        request = kernel.input(FREEZE_REQUEST, WHOLE_NUMBERS)
+        self._freeze_request = kernel.clamp("held", request, ControllerStatus.AUTOMATIC, ControllerStatus.FROZEN)
+        self.status = self._freeze_request
+        self.values: dict[str, View] = {}
+        for sensor in sensors:
+            self.values[sensor.name] = self._check(sensor)
+        for setpoint in setpoints:
+            raw = kernel.input(setpoint.name, setpoint.peak, setpoint.unit)
+            self.values[setpoint.name] = kernel.clamp(setpoint.name, raw, setpoint.low, setpoint.high)
+        kernel.output(CONTROLLER_STATUS, self.status, WHOLE_NUMBERS)
+
+    def status_from(self, name: str, sensors: Collection[str]) -> View:
+        """Write the status of a controller that uses only some of the sensors, into a variable of this name."""
+        status = self._freeze_request
+        for sensor, tests in self._fault_tests.items():
+            if sensor in sensors:
+                for left, right in tests:
+                    status = self._kernel.select(name, left, right, ControllerStatus.SENSOR_FAULT, status)
+        return status
+
+    def _check(self, sensor: Channel) -> View:
+        kernel = self._kernel
+        raw = kernel.input(sensor.name, sensor.peak, sensor.unit)
+        last_good = kernel.state_like(f"{sensor.name}_good", raw, sensor.nominal)
+        tolerance = RANGE_TOLERANCE * sensor.span
+        # The sensor is at fault where the left of a pair is above its right.
+        self._fault_tests[sensor.name] = [(raw, sensor.high + tolerance), (sensor.low - tolerance, raw)]
+        reading = raw
+        for left, right in self._fault_tests[sensor.name]:
+            reading = kernel.select(f"{sensor.name}_checked", left, right, last_good, reading)
+            self.status = kernel.select(CONTROLLER_STATUS, left, right, ControllerStatus.SENSOR_FAULT, self.status)
+        kernel.assign(last_good, reading)
+        return reading

@@ -1,0 +1,126 @@
+"""Everything on the device's side of a tick: the exchange, its deadline, and what acts while no answer has come."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hil.bench.faults import FaultLog
+from hil.bench.link_faults import LinkFaults
+from hil.bench.plant_io import FatalFailure
+from hil.core.case import Case, FaultKind
+from hil.core.record import EventKind, Restart
+from hil.core.rig import Rig
+from hil.core.signals import Tap
+from targets.device import Device, Reply
+from targets.errors import NoReply
+
+
+class Exchange(NamedTuple):
+    """How one tick's exchange went. Each field is named as its `Diagnostic` is."""
+
+    latency_s: float = math.nan
+    unanswered: bool = True
+    missed_deadline: bool = True
+    restart: Restart = Restart.NONE
+    unasked_steps: int = 0
+    saturations: float = 0.0
+    step_ticks: float = math.nan
+
+
+class DeviceIO:
+    """The device, as the tick loop sees it."""
+
+    def __init__(
+        self, rig: Rig, case: Case, device: Device, link_faults: LinkFaults, deadline_s: float, period_s: float | None
+    ) -> None:
+        """Prepare the exchanges. `period_s` is a tick by the wall clock, and None in lockstep."""
+        self._rig = rig
+        self._device = device
+        self._link_faults = link_faults
+        self._deadline_s = deadline_s
+        self._period_s = period_s
+        self._actuator_positions = [device.outputs.index(name) for name in rig.actuators]
+        self._resets = [(case.tick_at(f.at_s), n) for n, f in enumerate(case.faults) if f.kind is FaultKind.RESET]
+        self._unfinished_request: Sequence[float] | None = None
+        nominal_outputs = [rig.signals[name].nominal if name in rig.signals else 0.0 for name in device.outputs]
+        self.reply = Reply([0.0] * len(device.inputs), nominal_outputs)
+        """The last reply that came."""
+        self.commands = self._commands_in(self.reply)
+        """What acts on the actuators in this tick."""
+        self.busy_until = 0
+        """In real time, the first tick after those that passed while the rig waited for the device."""
+        self.missed_deadlines = 0
+        self.fault_log = FaultLog()
+
+    @property
+    def columns(self) -> list[tuple[str, Tap]]:
+        """What a reply's inputs, and then its outputs, are."""
+        sent = [(name, Tap.MEASURED) for name in self._device.inputs]
+        return [*sent, *map(self._rig.output_column, self._device.outputs)]
+
+    def exchange(self, tick: int, inputs: Sequence[float]) -> Exchange:
+        """Send one tick's inputs, and update `reply` and `commands`."""
+        outcome = Exchange() if tick < self.busy_until else self._ask(tick, inputs)
+        self.missed_deadlines += outcome.missed_deadline
+        return outcome
+
+    def _ask(self, tick: int, inputs: Sequence[float]) -> Exchange:
+        # A reply that came too late for its own tick acts from this one.
+        self.commands = self._commands_in(self.reply)
+        strikes_before = self._link_faults.strikes
+        started = time.perf_counter()
+        try:
+            was_reset = self._reset_if_due(tick)
+            self._unfinished_request = self._unfinished_request or inputs
+            reply = self._device.exchange(tick * self._rig.sample_time_s, self._unfinished_request)
+        except NoReply:
+            # Under a scheduled link fault the plant goes on. Any other silence ends the run.
+            if self._link_faults.strikes == strikes_before:
+                raise
+            waited_s = time.perf_counter() - started
+            self._skip_ticks_passed(tick, waited_s)
+            return Exchange(latency_s=waited_s)
+        answers_earlier_tick = self._unfinished_request is not inputs
+        self._unfinished_request = None
+        self._check_numbers(reply, tick)
+        self.reply = reply
+
+        was_not_polled = reply.polled and math.isnan(reply.latency_s)
+        is_late = answers_earlier_tick or reply.latency_s > self._deadline_s or was_not_polled
+        if reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
+            self.commands = self._commands_in(reply)
+        if not reply.polled:
+            self._skip_ticks_passed(tick, reply.latency_s)
+        restart = Restart.BY_ITSELF if reply.restarted else Restart.BY_THE_RIG if was_reset else Restart.NONE
+        return Exchange(
+            reply.latency_s, False, is_late, restart, reply.unasked_steps, reply.saturations, reply.step_ticks
+        )
+
+    def _commands_in(self, reply: Reply) -> list[float]:
+        return [reply.outputs[position] for position in self._actuator_positions]
+
+    def _reset_if_due(self, tick: int) -> bool:
+        """A reset waits until the step that is under way has been answered."""
+        due = [position for at, position in self._resets if at <= tick]
+        if not due or self._unfinished_request is not None:
+            return False
+        self._device.reset()
+        self._resets = [(at, position) for at, position in self._resets if at > tick]
+        for position in due:
+            self.fault_log.note(position, tick)
+        return True
+
+    def _check_numbers(self, reply: Reply, tick: int) -> None:
+        if math.isfinite(sum(reply.outputs)):
+            return
+        outputs = zip(self._device.outputs, reply.outputs, strict=True)
+        names = ", ".join(name for name, value in outputs if not math.isfinite(value))
+        raise FatalFailure(EventKind.INVALID_OUTPUT, f"the device sent NaN or infinity for {names} at tick {tick}")
+
+    def _skip_ticks_passed(self, tick: int, waited_s: float) -> None:
+        """In real time, the ticks that passed during a wait are simulated next, on the last commands."""
+        if self._period_s and waited_s > self._period_s:
+            self.busy_until = tick + math.ceil(waited_s / self._period_s)

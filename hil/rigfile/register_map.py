@@ -1,0 +1,91 @@
+"""A third party's device, as `[target.registers]` describes it: which signals it is sent, and which it sends."""
+
+from __future__ import annotations
+
+from hil.core.errors import KeyProblem, nearest
+from hil.core.signals import ESTIMATE, SETPOINT, Source
+from hil.rigfile.setup import CaseSetup
+from targets.devices.third_party import DeviceMap
+from targets.errors import SetupError
+from targets.links.modbus.registers import Register, check_layout
+
+
+def device_map(setup: CaseSetup, *, is_master: bool = False) -> DeviceMap:
+    """Return the register map. A device that is the master reads what the rig writes, in any table."""
+    target = setup.schema.target
+    registers = {name: Register(name, **entry.model_dump()) for name, entry in target.registers.items()}
+    outputs = device_outputs(setup)
+    inputs = [name for name in registers if name not in outputs]
+    for name in inputs:
+        if not (registers[name].writable or is_master):
+            raise KeyProblem(
+                f"target.registers.{name}", "is sent to the device, so it must be a holding register or a coil"
+            )
+
+    handshake = None
+    if target.handshake:
+        done = target.handshake.done
+        handshake = (Register("request", target.handshake.request), Register("done", done.address, table=done.table))
+    reset = (Register("reset", target.reset.address), float(target.reset.value)) if target.reset else None
+    try:
+        check_layout([*registers.values(), *(handshake or ()), *(reset[:1] if reset else ())])
+    except SetupError as error:
+        name, _, cause = str(error).partition(": ")
+        table = "registers." if name in registers else "" if name == "reset" else "handshake."
+        raise KeyProblem(f"target.{table}{name}", cause) from error
+    return DeviceMap(
+        tuple(map(registers.__getitem__, inputs)), tuple(map(registers.__getitem__, outputs)), handshake, reset
+    )
+
+
+def device_outputs(setup: CaseSetup) -> list[str]:
+    """Return the mapped signals that the device writes. Raise `KeyProblem` if one is missing or in doubt."""
+    mapped = list(setup.schema.target.registers)
+    estimates = [name + ESTIMATE for name in setup.ports.outputs]
+    known = [*(name for name in setup.signals if name not in setup.ports.profiles), *estimates]
+    for name in mapped:
+        if name not in known and (name != SETPOINT or setup.schema.loops):
+            raise KeyProblem(f"target.registers.{name}", f"the plant has no such signal. {nearest(name, known)}")
+    outputs = [name for name in mapped if name in estimates]
+    outputs += _implied_actuator(setup, has_estimates=bool(outputs))
+    is_the_devices = [name for name, signal in setup.signals.items() if signal.source is Source.DEVICE]
+    outputs += [
+        name for name in is_the_devices if name not in outputs and (name in mapped or not _may_hide(setup, name))
+    ]
+
+    setpoints = [loop.setpoint for loop in setup.loops if loop.name and loop.setpoint not in is_the_devices]
+    driven = [name for name in setup.waveforms if name in (SETPOINT, *setpoints)]
+    for name in (*outputs, *setup.sensors, *filter(None, setpoints), *driven):
+        if name not in mapped:
+            raise KeyProblem(f"target.registers.{name}", "is missing: this signal is not mapped to a register")
+    if not outputs:
+        raise KeyProblem("target.registers", f"names nothing to read. Map an estimate, such as {estimates[0]}")
+    for name in mapped:
+        if name not in outputs and _is_writer_in_doubt(setup, name):
+            remedy = 'Give source = "device" if the device drives it, or "test" if the rig sends it'
+            raise KeyProblem(f"signals.{name}.source", f"is missing, and it is not clear who writes {name}. {remedy}")
+    return outputs
+
+
+def _implied_actuator(setup: CaseSetup, *, has_estimates: bool) -> list[str]:
+    """With no `[loops]`, the device drives the plant's first input, unless it only estimates."""
+    actuator = setup.ports.actuator
+    schema = setup.schema
+    if schema.loops or actuator is None or (actuator in schema.signals and schema.signals[actuator].source):
+        return []
+    return [actuator] if SETPOINT in schema.target.registers or not has_estimates else []
+
+
+def _may_hide(setup: CaseSetup, name: str) -> bool:
+    """The link between two loops of a cascade may stay inside the device."""
+    return name not in setup.ports.inputs and any(name in (loop.output, loop.setpoint) for loop in setup.loops)
+
+
+def _is_writer_in_doubt(setup: CaseSetup, name: str) -> bool:
+    """A plant input could be either's. In format 1 it is the rig's, and the run ends if the device overwrites it."""
+    schema = setup.schema
+    if schema.format == 1 or name not in setup.ports.inputs or (name in schema.signals and schema.signals[name].source):
+        return False
+    is_scheduled = name in schema.scenario.inputs or any(name in case.inputs for case in schema.cases.values())
+    is_only_watched = not schema.loops and name == setup.ports.actuator
+    return not (is_scheduled or is_only_watched or name in setup.ports.sensors)
