@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.margins import trial
 from hil.analysis.margins.sensitivity import stability_margins
 from tests.hil.loops import SENSIBLE, Loop
 
@@ -116,3 +117,12 @@ def test_robust_stability_is_for_the_nominal_model_not_the_simulated_plant(weigh
     result = loop.run(uncertainty={"num": [3 * weight], "den": [1]}, require=robust, **{"loop.gain": 1.5})
     assert result.metrics[ROBUST] == pytest.approx(expected, rel=0.01)
     assert result.passed == (expected < 1)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 12, 13, 144])
+def test_a_random_loop_gets_the_verdict_of_its_poles_and_margins_that_cover_the_truth(seed):
+    found = trial(seed)
+    assert not found.is_false_pass
+    assert not found.is_false_failure
+    assert found.result.verdict != "error"
+    assert list(found.covered.values()) == [True] * len(found.true_margins)
