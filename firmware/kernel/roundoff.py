@@ -11,9 +11,10 @@ the actuator value that was really sent.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware.kernel.listing import OPCODE, Opcode, flatten
 from firmware.kernel.program import Floats, Kernel
@@ -53,6 +54,24 @@ def roundoff_bounds(kernel: Kernel, steps: int | None = None) -> dict[str, float
     dynamics = _error_dynamics(kernel)
     if dynamics is None:
         return None
+    bounds = np.full(len(kernel.outputs), math.inf)
+    with np.errstate(over="ignore", invalid="ignore"):
+        summed = np.ones(len(bounds), bool) if steps else ~_lasts_for_ever(dynamics)
+        bounds[summed] = _response_sums(replace(dynamics, C=dynamics.C[summed], D=dynamics.D[summed]), steps)
+    bounds = np.nan_to_num(bounds, nan=math.inf, posinf=math.inf)
+    return {variable.name: float(bound) for variable, bound in zip(kernel.outputs, bounds, strict=True)}
+
+
+def _lasts_for_ever(dynamics: _ErrorDynamics) -> NDArray[np.bool_]:
+    """Tell for each output whether its response is still half as large at the step limit as halfway there."""
+    halfway = np.linalg.matrix_power(dynamics.A, _MAX_STEPS // 2)
+    earlier = np.abs(dynamics.C @ halfway @ dynamics.B).sum(axis=1)
+    later = np.abs(dynamics.C @ halfway @ halfway @ dynamics.B).sum(axis=1)
+    at_first = np.abs(dynamics.C @ dynamics.B).sum(axis=1) + np.abs(dynamics.D).sum(axis=1)
+    return np.asarray((later > earlier / 2) & (later * _MAX_STEPS > at_first))
+
+
+def _response_sums(dynamics: _ErrorDynamics, steps: int | None) -> Floats:
     step_limit = steps or _MAX_STEPS
     total = np.abs(dynamics.D).sum(axis=1)
     output_from_state = dynamics.C
@@ -60,19 +79,16 @@ def roundoff_bounds(kernel: Kernel, steps: int | None = None) -> dict[str, float
     while steps_summed < step_limit:
         window_steps = min(max(steps_summed, _FIRST_WINDOW_STEPS), step_limit - steps_summed)
         window_sum = np.zeros_like(total)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for _ in range(window_steps):
-                window_sum += np.abs(output_from_state @ dynamics.B).sum(axis=1)
-                output_from_state = output_from_state @ dynamics.A
+        for _ in range(window_steps):
+            window_sum += np.abs(output_from_state @ dynamics.B).sum(axis=1)
+            output_from_state = output_from_state @ dynamics.A
         total = total + window_sum
         steps_summed += window_steps
         has_died_away = window_sum <= _NEGLIGIBLE_WINDOW * total
         if has_died_away.all() or not np.isfinite(total).any():
             break
     bound_if_still_growing = total if steps else math.inf
-    bounds = np.where(has_died_away, total * _TAIL_ALLOWANCE, bound_if_still_growing)
-    bounds = np.nan_to_num(bounds, nan=math.inf, posinf=math.inf)
-    return {variable.name: float(bound) for variable, bound in zip(kernel.outputs, bounds, strict=True)}
+    return np.where(has_died_away, total * _TAIL_ALLOWANCE, bound_if_still_growing)
 
 
 def _error_dynamics(kernel: Kernel) -> _ErrorDynamics | None:

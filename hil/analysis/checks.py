@@ -14,11 +14,8 @@ from hil.core.case import Case
 from hil.core.durations import duration_text
 from hil.core.errors import KeyProblem, nearest
 from hil.core.requirements import Always, MetricLimit, Requirement, Response
-from hil.core.result import Check
+from hil.core.result import VIOLATIONS, Check
 from hil.core.rig import Rig
-
-# What the value of a requirement over time counts.
-VIOLATIONS = "violations"
 
 
 def check_requirements(rig: Rig, case: Case) -> None:
@@ -66,12 +63,12 @@ def _limit_text(requirement: Requirement) -> str:
     if isinstance(requirement, MetricLimit):
         return requirement.limit_text
     if isinstance(requirement, Always):
-        return f"0: always {requirement.condition.text}"
+        return f"always {requirement.condition.text}"
     if isinstance(requirement, Response):
         times = f"within {duration_text(requirement.within_s)} for {duration_text(requirement.for_s)}"
-        return f"0: when {requirement.when.text} then {requirement.then.text} {times}"
+        return f"when {requirement.when.text} then {requirement.then.text} {times}"
     tolerances = f"±{requirement.tolerance:g} and ±{duration_text(requirement.time_tolerance_s)}"
-    return f"0: {requirement.signal.written} follows {requirement.path} within {tolerances}"
+    return f"{requirement.signal.written} follows {requirement.path} within {tolerances}"
 
 
 def _check_limit(examination: Examination, limit: MetricLimit) -> Check:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+
 from hil.analysis.examination import Examination
-from hil.core.case import Case
+from hil.core.case import Case, Waveform
 from hil.core.durations import duration_text
 from hil.core.record import EventKind, Record
 from hil.core.requirements import MetricLimit, Requirement
@@ -43,13 +45,20 @@ def unanswered_step(examination: Examination, requirement: Requirement) -> str:
     if window.stop < case.ticks:
         return ""
     for name, waveform in case.stimuli.items():
-        if not (waveform.steps and examination.rig.signals[name].is_analogue):
+        signal = examination.rig.signals[name]
+        time_s = _last_change_s(case, waveform, signal.nominal)
+        if time_s is None or not signal.is_analogue or case.tick_at(time_s) < window.start:
             continue
-        tick = case.tick_at(waveform.steps[-1][0])
-        if window.start <= tick < case.ticks and case.ticks - tick <= _ticks_needed(examination, requirement, name):
-            when = duration_text(waveform.steps[-1][0])
-            return f"not tested: the step of {name} at {when} comes too late to show its response"
+        if case.ticks - case.tick_at(time_s) <= _ticks_needed(examination, requirement, name):
+            return f"not tested: the step of {name} at {duration_text(time_s)} comes too late to show its response"
     return ""
+
+
+def _last_change_s(case: Case, waveform: Waveform, nominal: float) -> float | None:
+    """The time of the last step that was taken and changed the level."""
+    taken = [(time_s, level) for time_s, level in waveform.steps if case.tick_at(time_s) < case.ticks]
+    pairs = itertools.pairwise([(0.0, nominal), *taken])
+    return max((time_s for (_, before), (time_s, level) in pairs if level != before), default=None)
 
 
 def _ticks_needed(examination: Examination, requirement: Requirement, stimulus: str) -> int:

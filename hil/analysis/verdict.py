@@ -144,7 +144,8 @@ def _notes(examination: Examination) -> tuple[str, ...]:
     if steps_after_the_end(examination.case):
         notes.append("The scenario ends before some of its steps, which were never taken.")
     if examination.case.name and not record.device.was_reset:
-        notes.append("The device was not reset for this case, and kept its state. Give target.reset if it has one.")
+        remedy = "" if record.link.retries is None else " Give target.reset if it has a register for that."
+        notes.append(f"The device was not reset for this case, and kept its state.{remedy}")
     if record.link.clamped:
         notes.append(f"{record.link.clamped} values did not fit their registers, and were clamped.")
     return tuple(notes)

@@ -17,6 +17,9 @@ Verdict = Literal["pass", "fail", "error"]
 
 GRAVEST_FIRST: tuple[Verdict, ...] = ("fail", "error", "pass")
 
+# In place of a metric's name, for a requirement over time: its value counts the times that it was broken.
+VIOLATIONS = "violations"
+
 _STATUSES = {"pass": ExitStatus.PASS, "fail": ExitStatus.FAIL, "error": ExitStatus.NOT_DONE}
 
 
@@ -51,6 +54,9 @@ class Check:
     def __str__(self) -> str:
         value = "not measured" if self.value is None else f"{self.value:.6g}"
         note = f" ({self.note})" if self.note else ""
+        if self.metric == VIOLATIONS:
+            outcome = {"pass": "holds", "fail": "is broken", "error": "has no verdict"}[self.verdict]
+            return f"{self.label}: `{self.limit}` {outcome}{note}"
         return f"{self.label}: {self.metric} is {value}, and must be {self.limit}{note}"
 
 

@@ -57,6 +57,10 @@ def test_a_late_step_is_not_hidden_by_an_earlier_one():
     assert run({"scenario.setpoint": [["1 min", 1], ["1190 s", 20]], "require": OVERSHOOT}).status == 3
 
 
+def test_a_step_to_the_same_level_is_no_step():
+    assert run({"scenario.setpoint": [["1 min", 5], ["1190 s", 5]], "require": HOTTEST}).passed
+
+
 def test_a_late_load_is_not_tested():
     late_load = {"scenario.setpoint": 0, "scenario.disturbance": [["1190 s", 20]]}
     assert run(late_load | {"require": [{"metric": "tracking.max_abs_error", "max": 1}]}).status == 3
