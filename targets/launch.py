@@ -17,7 +17,9 @@ from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import SetupError, TargetError
 from targets.links.modbus.client import LinkSettings, connect
 from targets.links.modbus.link import ModbusLink
+from targets.links.modbus.registers import Register
 from targets.links.modbus.wire import is_url, parse_url
+from targets.links.point import of_kind
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
 
@@ -107,7 +109,7 @@ def _serve_master(
 @contextmanager
 def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
     with connect(url, options.link, options.wrap) as client:
-        link = ModbusLink(client, device_map.registers)
+        link = ModbusLink(client, of_kind(Register, device_map.registers))
         link.wait_for_boot()
         device = ThirdPartyDevice(link, device_map.roles)
         description = f"The device at {url}, through its own registers. The rig cannot tell what it is."

@@ -2,40 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
 from hil.core.errors import KeyProblem, nearest
 from hil.core.signals import ESTIMATE, SETPOINT, Source
+from hil.rigfile.schema.entries import Entry, ModbusEntry
 from hil.rigfile.setup import CaseSetup
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
-from targets.links.modbus.registers import Register, check_layout
+from targets.links.modbus import registers as modbus
+from targets.links.point import Point, of_kind
+
+
+class _LinkKind(NamedTuple):
+    """How one link's entries become its map."""
+
+    point: type[Point]
+    """Its fields are the signal's name, and then the entry's keys."""
+    check_layout: Callable[[list[Any]], None]
+    """Raises `SetupError`, whose message starts with a point's name and a colon."""
+
+
+_LINKS: dict[type[Entry], _LinkKind] = {
+    ModbusEntry: _LinkKind(modbus.Register, modbus.check_layout),
+}
 
 
 def device_map(setup: CaseSetup, *, is_master: bool = False) -> DeviceMap:
     """Return the register map. A device that is the master reads what the rig writes, in any table."""
     target = setup.schema.target
-    registers = {name: Register(name, **entry.model_dump()) for name, entry in target.registers.items()}
+    points = {name: _point(name, entry) for name, entry in target.registers.items()}
     outputs = device_outputs(setup)
-    inputs = [name for name in registers if name not in outputs]
+    inputs = [name for name in points if name not in outputs]
     for name in inputs:
-        if not (registers[name].writable or is_master):
+        if not (points[name].writable or is_master):
             raise KeyProblem(
                 f"target.registers.{name}", "is sent to the device, so it must be a holding register or a coil"
             )
 
     handshake = None
     if target.handshake:
-        done = target.handshake.done
-        handshake = (Register("request", target.handshake.request), Register("done", done.address, table=done.table))
-    reset = (Register("reset", target.reset.address), float(target.reset.value)) if target.reset else None
+        handshake = (_point("request", target.handshake.request), _point("done", target.handshake.done))
+    reset = (_point("reset", target.reset.entry), float(target.reset.value)) if target.reset else None
+    _check_layout(list(points.values()), [*(handshake or ()), *(reset[:1] if reset else ())])
+    return DeviceMap(tuple(map(points.__getitem__, inputs)), tuple(map(points.__getitem__, outputs)), handshake, reset)
+
+
+def _point(name: str, entry: Entry) -> Point:
+    return _LINKS[type(entry)].point(name, **dict(entry))
+
+
+def _check_layout(signals: Sequence[Point], others: Sequence[Point]) -> None:
     try:
-        check_layout([*registers.values(), *(handshake or ()), *(reset[:1] if reset else ())])
+        for link in _LINKS.values():
+            link.check_layout(of_kind(link.point, [*signals, *others]))
     except SetupError as error:
         name, _, cause = str(error).partition(": ")
-        table = "registers." if name in registers else "" if name == "reset" else "handshake."
+        is_signal = any(point.name == name for point in signals)
+        table = "registers." if is_signal else "handshake." if name in ("request", "done") else ""
         raise KeyProblem(f"target.{table}{name}", cause) from error
-    return DeviceMap(
-        tuple(map(registers.__getitem__, inputs)), tuple(map(registers.__getitem__, outputs)), handshake, reset
-    )
 
 
 def device_outputs(setup: CaseSetup) -> list[str]:

@@ -22,6 +22,7 @@ from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
 from targets.links.modbus.registers import Register
 from targets.links.modbus.wire import TcpAddress, parse_url
+from targets.links.point import of_kind
 
 # In the default map, what the master writes starts at the first multiple of this after what it reads.
 _BLOCK_REGISTERS = 100
@@ -83,7 +84,8 @@ def register_table(plan: CasePlan) -> Table:
         request, done = device_map.handshake
         read.append(request)
         written.append(done)
-    rows = (*(_row(register, "reads") for register in read), *(_row(register, "writes") for register in written))
+    rows = tuple(_row(register, "reads") for register in of_kind(Register, read))
+    rows += tuple(_row(register, "writes") for register in of_kind(Register, written))
     header = ("signal", "address", "type", "order", "scale", "offset", "the master", "table", "bit")
     return Table("Registers, zero-based", rows, header)
 

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 from targets.device import LinkCounts, Reply
 from targets.devices.handshake import next_count
 from targets.devices.third_party import DeviceMap
-from targets.errors import NoReply, Overwritten, TargetError
+from targets.errors import NoReply, Overwritten, SetupError, TargetError
 from targets.links.modbus.registers import BIT_TABLES, Register, Table, check_layout
+from targets.links.point import Point, of_kind
 
 # An answer is awaited for this fraction of a tick. The rig needs the remainder to step the plant.
 _ANSWER_WAIT_FRACTION = 0.9
@@ -47,7 +48,9 @@ def served_map(device_map: DeviceMap) -> DeviceMap:
     A discrete input that the master must write becomes the coil of the same address.
     """
 
-    def served(register: Register, *, master_writes: bool) -> Register:
+    def served(register: Point, *, master_writes: bool) -> Register:
+        if not isinstance(register, Register):
+            raise SetupError(f"{register.name}: is no Modbus address")
         if register.table not in BIT_TABLES:
             return replace(register, table="holding")
         return replace(register, table="coil") if master_writes else register
@@ -80,10 +83,10 @@ class PollingMaster:
         self.counts = LinkCounts()
         self._serving = serving
         self._timeout_s = max(timeout_s, _MAX_SILENT_TICKS * serving.period_s)
-        self._registers = {register.name: register for register in device_map.registers}
+        self._registers = {register.name: register for register in of_kind(Register, device_map.registers)}
         self._handshake = roles.handshake
         self._master_writes = {*self.outputs, roles.handshake.done} if roles.handshake else set(self.outputs)
-        self._memory = _Memory(device_map.registers)
+        self._memory = _Memory(list(self._registers.values()))
         for name in self.outputs:
             if name in serving.nominal_outputs:
                 self._memory.set(self._registers[name], serving.nominal_outputs[name])

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, SerializeAsAny, model_validator
 
-from hil.catalog.section import Count, Duration, Name, Number, Period, Section
+from hil.catalog.section import Count, Duration, Name, Period, Section
 from hil.core.errors import KeyProblem
+from hil.rigfile.schema.entries import CountEntry, Entry, SignalEntry, count_entry
 
 # A longer wait would look like a hang.
 _LONGEST_WAIT_S = 600
@@ -18,49 +19,31 @@ _LONGEST_WATCHDOG_S = 86400
 _LARGEST_UNIT = 255
 _MOST_REGISTERS_READ = 125
 _LARGEST_WORD = 0xFFFF
-_LAST_BIT = 15
-
-
-class Place(Section):
-    """The address of one register."""
-
-    address: Count
-    table: Literal["holding", "input"] = "holding"
-
-
-class RegisterEntry(Section):
-    """Where and how a third party's device keeps one signal."""
-
-    address: Count
-    table: Literal["holding", "input", "coil", "discrete"] = "holding"
-    type: Literal["int16", "uint16", "int32", "uint32", "float32", "bool"]
-    bit: Annotated[Count, Field(le=_LAST_BIT)] | None = None
-    order: Literal["ABCD", "CDAB", "BADC", "DCBA"] = "ABCD"
-    scale: Number = 1.0
-    offset: Number = 0.0
-
-    @model_validator(mode="after")
-    def _has_scale(self) -> Self:
-        if not self.scale:
-            raise KeyProblem("scale", "cannot be 0")
-        return self
-
-
-def _address_alone(value: Any) -> Any:
-    return value if isinstance(value, dict) else {"address": value}
 
 
 class Handshake(Section):
     """The two counters by which a device takes one step for each request."""
 
-    request: Count
-    done: Annotated[Place, BeforeValidator(_address_alone)]
+    request: CountEntry
+    done: CountEntry
 
 
-class Reset(Section):
+class _Placed(Section):
+    """An entry, with this table's own keys written among the entry's."""
+
+    entry: SerializeAsAny[Entry]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_keys(cls, data: Any) -> Any:
+        keys = data if isinstance(data, dict) else {"address": data}
+        own = {key: value for key, value in keys.items() if key in cls.model_fields and key != "entry"}
+        return own | {"entry": count_entry({key: value for key, value in keys.items() if key not in own})}
+
+
+class Reset(_Placed):
     """What to write where, to put the device back in its initial state."""
 
-    address: Count
     value: Annotated[Count, Field(le=_LARGEST_WORD)] = 1
 
 
@@ -79,7 +62,7 @@ class TargetSection(Section):
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
     handshake: Handshake | None = None
     reset: Reset | None = None
-    registers: dict[Name, RegisterEntry] = Field(default_factory=dict)
+    registers: dict[Name, SignalEntry] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _is_ours_or_theirs(self) -> Self:

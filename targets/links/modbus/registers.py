@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from targets.errors import SetupError
+from targets.links.point import Point
 
 Table = Literal["holding", "input", "coil", "discrete"]
-Type = Literal["int16", "uint16", "int32", "uint32", "float32", "bool"]
+Type = Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
 Order = Literal["ABCD", "CDAB", "BADC", "DCBA"]
 
 # Coils and discrete inputs have one bit at each address. The other two tables have a 16-bit register.
@@ -41,11 +42,12 @@ _ENCODINGS = {
     "int32": _Encoding(struct.Struct(">i"), -(2**31), 2**31 - 1),
     "uint32": _Encoding(struct.Struct(">I"), 0, 2**32 - 1),
     "float32": _Encoding(struct.Struct(">f"), -_FLOAT32_MAX, _FLOAT32_MAX),
+    "float64": _Encoding(struct.Struct(">d"), -math.inf, math.inf),
 }
 
 
 @dataclass(frozen=True)
-class Register:
+class Register(Point):
     """Where one named value lies in a device, and its encoding: value = raw · scale + offset.
 
     A flag has the type `bool`, and its raw value is 0 or 1. It is a coil, a discrete input, one `bit` of a register,
@@ -54,14 +56,11 @@ class Register:
     `encode` and `decode` handle two bytes for each address. A coil or discrete input is a word that holds 0 or 1.
     """
 
-    name: str
     address: int
     """Zero-based."""
     type: Type = "uint16"
     order: Order = "ABCD"
     """The bytes as they travel. A is the most significant."""
-    scale: float = 1.0
-    offset: float = 0.0
     table: Table = "holding"
     bit: int | None = None
     """From 0, the least significant, to 15."""
@@ -79,7 +78,7 @@ class Register:
     @property
     def resolution(self) -> float:
         """One count, in the signal's unit. It is 0 for a floating-point value."""
-        return 0.0 if self.type == "float32" else abs(self.scale)
+        return 0.0 if self.type.startswith("float") else abs(self.scale)
 
     @property
     def writable(self) -> bool:
@@ -96,8 +95,8 @@ class Register:
     def encode(self, value: float) -> tuple[bytes, bool]:
         """Return the value's bytes, and whether it had to be clamped to fit. Bits outside `mask` are zero."""
         layout, low, high = _ENCODINGS[self.type]
-        raw = (value - self.offset) / self.scale
-        if self.type != "float32" and math.isfinite(raw):
+        raw = self.unscaled(value)
+        if self.resolution and math.isfinite(raw):
             raw = round(raw)
         clamped = not low <= raw <= high
         raw = min(max(raw, low), high)
@@ -112,17 +111,18 @@ class Register:
             raw = raw >> self.bit & 1
         elif self.type == "bool":
             raw = int(raw != 0)
-        return float(raw * self.scale + self.offset)
+        return self.scaled(raw)
 
     def _reorder(self, data: bytes) -> bytes:
         """Convert between big-endian bytes and the device's order. The conversion is its own inverse."""
-        if self.table in BIT_TABLES:
+        if self.order == "ABCD" or self.table in BIT_TABLES:
             return data
+        words = [data[start : start + 2] for start in range(0, len(data), 2)]
         if self.order in ("CDAB", "DCBA"):
-            data = data[2:] + data[:2]
+            words.reverse()
         if self.order in ("BADC", "DCBA"):
-            data = data[:2][::-1] + data[2:][::-1]
-        return data
+            words = [word[::-1] for word in words]
+        return b"".join(words)
 
 
 def check_layout(registers: Iterable[Register]) -> None:
