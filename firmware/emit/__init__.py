@@ -3,7 +3,7 @@
 `lowering` turns a kernel into the loops and scalar statements of `scalar`, once for all languages. `c`, `micropython`
 and `structured_text` only print those. `pou` and `plcopen` write a PLC project, and `vectors` writes test vectors.
 
-A firmware's identity is a hash of its C text, comments included: see `firmware.runtime.registers.identity`.
+`first_release` recognises a board that hilrig 0.1.0 flashed, by that release's C text, which is frozen in `v1`.
 
 Imports `firmware.kernel`. `vectors` also imports the description of a signal from `firmware.blocks`.
 """

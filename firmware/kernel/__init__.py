@@ -16,6 +16,7 @@ Modules, in reading order:
     expression, builder, scaling: From formulas to a kernel.
     bounds, roundoff: Proofs against overflow, and bounds on the round-off error.
     listing, evaluate: Running a kernel on this computer.
+    identity: The hash by which a flashed device is recognised.
     defects: Deliberately faulty copies of a kernel, for mutation testing.
 
 Imports only `firmware.errors`.

@@ -266,4 +266,5 @@ def _rewritten(operations: Sequence[Operation], rewrite: Callable[[Store], list[
 
 
 def _rebuilt(kernel: Kernel, operations: tuple[Operation, ...]) -> Kernel:
-    return assemble(kernel.name, (*kernel.inputs, *kernel.outputs), operations)
+    rebuilt = assemble(kernel.name, (*kernel.inputs, *kernel.outputs), operations)
+    return replace(rebuilt, nameplate=kernel.nameplate)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -194,6 +194,17 @@ def stores(operations: tuple[Operation, ...]) -> Iterator[Store]:
             yield operation
 
 
+@dataclass(frozen=True)
+class Nameplate:
+    """Where a kernel comes from and how to call it, for the head of each generated file."""
+
+    sample_time_s: float = 0.0
+    """Zero for a kernel that belongs to no rig. It is the only field that the identity covers."""
+    algorithms: tuple[str, ...] = ()
+    """One line for each controller and estimator."""
+    rig_sha256: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """One step of a control algorithm.
@@ -205,6 +216,9 @@ class Kernel:
     name: str
     variables: tuple[Variable, ...]
     operations: tuple[Operation, ...]
+    nameplate: Nameplate = field(default_factory=Nameplate)
+    first_release: Kernel | None = None
+    """What hilrig 0.1.0 made of the same rig, where that differs. It has the same ports."""
 
     def having(self, role: Role) -> tuple[Variable, ...]:
         """Select the variables that have this role."""

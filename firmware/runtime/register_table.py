@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
 from firmware.blocks.channel import CONTROLLER_STATUS, FREEZE_REQUEST
+from firmware.emit.first_release import first_release_identity
 from firmware.emit.names import plain_text
 from firmware.kernel.program import Kernel, Variable
 from firmware.runtime import registers as reg
@@ -49,6 +50,7 @@ def register_files(kernel: Kernel, base: int) -> dict[str, str]:
         "format": _FORMAT,
         "law": kernel.name,
         "identity": identity,
+        "first_release_identity": f"{first_release_identity(kernel):016x}",
         "order": "ABCD",
         "registers": [asdict(entry) for entry in entries],
     }
@@ -101,7 +103,7 @@ def _entries(kernel: Kernel, base: int) -> list[Entry]:
     return [
         entry("info", 0, "magic", "uint16", f"Always {reg.MAGIC}"),
         entry("info", 1, "version", "uint16", f"Of this layout: {reg.VERSION}"),
-        entry("info", 2, "identity", "uint64", "Changes with any coefficient, scale or name of the law"),
+        entry("info", 2, "identity", "uint64", "Changes with any coefficient, scale, signal or sample time"),
         entry("info", 6, "inputs", "uint16", "How many the law has"),
         entry("info", 7, "outputs", "uint16", "How many the law has"),
         entry("info", 8, "ticks_per_s", "uint32", "The rate of the step timer"),

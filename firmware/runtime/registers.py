@@ -6,10 +6,9 @@ high word first.
 
 from __future__ import annotations
 
-import hashlib
 import struct
 
-from firmware.emit.c import emit_c
+from firmware.kernel.identity import identity as identity
 from firmware.kernel.program import Kernel
 
 # Every upper-case integer in this module is copied, in this order, into the firmware's sources: see `constants`.
@@ -49,16 +48,6 @@ RESULT_OUTPUTS = 6
 
 # On a PLC the whole map is offset by this address, where OpenPLC keeps %MD0.
 PLC_BASE = 2048
-
-
-def identity(kernel: Kernel) -> int:
-    """Compute the number by which a flashed device is recognised: the first 64 bits of the SHA-256 of the C text.
-
-    It changes with any coefficient, scale or name, and is the same on every target.
-    """
-    text = "".join(emit_c(kernel).values())
-    digest = hashlib.sha256(text.encode()).digest()
-    return int.from_bytes(digest[:8])
 
 
 def info_words(kernel: Kernel) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firmware.errors import DesignError
+from firmware.kernel.program import Kernel, Nameplate
 from hil.catalog.law import Controller, Estimator, Law, LawContext, LawSection
 from hil.catalog.plant import PlantContext, PlantSection, Process
 from hil.core.errors import KeyProblem
@@ -20,7 +21,6 @@ from hil.core.signals import ESTIMATE, Loop, Signal
 
 if TYPE_CHECKING:
     from firmware.blocks.controller import VariableRoles
-    from firmware.kernel.program import Kernel
 
 ESTIMATOR_KEY = "estimator"
 
@@ -49,6 +49,8 @@ class FirmwareSpec:
     """All that the design of our firmware depends on."""
 
     name: str
+    rig_sha256: str = ""
+    """For the head of each generated file."""
     signals: Mapping[str, Signal]
     """Every signal, and each profile that `[signals]` describes."""
     sensors: tuple[str, ...]
@@ -138,6 +140,8 @@ def design_firmware(spec: FirmwareSpec, process: Process) -> Design:
             raise DesignError(f"the design is numerically singular ({error}). Check the model and the law") from error
         roundoff = roundoff_bounds(kernel)
     _check_roundoff(spec.signals, roundoff or {})
+    algorithms = tuple(f"{context.key}: {section.law}" for section, context in sections)
+    kernel = replace(kernel, nameplate=Nameplate(spec.plant_context.sample_time_s, algorithms, spec.rig_sha256))
     return Design(spec, process, kernel, roundoff, {context.key: law for law, context in designs}, roles)
 
 

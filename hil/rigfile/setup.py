@@ -76,6 +76,7 @@ class CaseSetup:
         """All that the design of our firmware depends on."""
         return FirmwareSpec(
             name=self.schema.name,
+            rig_sha256=self.sha256,
             signals=self.signals,
             sensors=self.sensors,
             controllers=self.controllers,

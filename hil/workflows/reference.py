@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware.blocks.channel import CONTROLLER_STATUS, ControllerStatus
+from firmware.emit.first_release import running_kernel
 from firmware.kernel.evaluate import FloatEvaluator, IntegerEvaluator
 from firmware.kernel.program import Kernel
 from firmware.runtime.registers import HOLD_INPUT
@@ -54,6 +55,8 @@ class _References:
 
 def compare_with_reference(kernel: Kernel, rig: Rig, record: Record) -> dict[Diagnostic, FloatArray]:
     """Find for each tick whether the firmware differs from the integer reference, and its gap to floating point."""
+    if record.device.identity:
+        kernel = running_kernel(kernel, int(record.device.identity, 16)) or kernel
     sent = [record.columns[port.name, Tap.MEASURED] for port in kernel.inputs]
     answered = [record.columns[rig.output_column(port.name)] for port in kernel.outputs]
     restarts = record.diagnostics[Diagnostic.RESTART]

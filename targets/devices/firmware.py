@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from firmware.emit.first_release import running_kernel
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Kernel
 from firmware.runtime import registers as reg
 from targets.device import Reply
@@ -77,10 +78,10 @@ class FirmwareDevice:
 
     def __init__(self, client: Client, kernel: Kernel, timing: Timing) -> None:
         self.identity, self._base = read_identity(client)
-        if self.identity != (wanted := reg.identity(kernel)):
+        if running_kernel(kernel, self.identity) is None:
             raise TargetError(
                 f"the device runs another image: its identity is {self.identity:016x}, "
-                f"and this rig's is {wanted:016x}. Flash it again"
+                f"and this rig's is {reg.identity(kernel):016x}. Flash it again"
             )
         self.inputs = tuple(signal.name for signal in kernel.inputs)
         self.outputs = tuple(signal.name for signal in kernel.outputs)

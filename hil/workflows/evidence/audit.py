@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 
 from pydantic import TypeAdapter
 
+from firmware.kernel.identity import digest
 from hil.core.record import DeviceFacts
 from hil.core.result import Result
 from hil.rigfile.document import Document
@@ -24,9 +24,6 @@ from hil.workflows.evidence.archive import Members, Rejected
 from hil.workflows.evidence.claims import check_banner, check_result, reading
 from hil.workflows.evidence.run_audit import AuditedCase, AuditedRun, audit_run, read_rig_file
 from hil.workflows.stored_run import case_prefix, stored_run
-
-# A firmware's identity is this many hexadecimal digits of the SHA-256 of its header and its source.
-_IDENTITY_DIGITS = 16
 
 
 @dataclass(frozen=True)
@@ -200,9 +197,21 @@ def _checked_build(members: Members, place: str, devices: tuple[DeviceFacts, ...
             if device.image_sha256 and device.image_sha256 not in facts.images.values():
                 raise ValueError(f"lacks the image that ran on {device.name}")
     for device in devices:
-        if not device.identity:
-            continue
-        with reading(members, place + build.HEADER) as header, reading(members, place + build.SOURCE) as source:
-            if hashlib.sha256(header + source).hexdigest()[:_IDENTITY_DIGITS] != device.identity:
-                raise ValueError(f"is not the firmware whose identity was read from {device.name}")
+        if device.identity:
+            _check_identity(members, place, device.identity, device.name)
     return facts
+
+
+def _check_identity(members: Members, place: str, identity: str, device: str) -> None:
+    """Check that the stored kernel has the identity that a device reported, and that the C sources name it."""
+    first_release = b"".join(members[place + path]() for path in build.FIRST_RELEASE_SOURCES if place + path in members)
+    if first_release and f"{digest(first_release):016x}" == identity:
+        return
+    complaint = f"is not the firmware whose identity was read from {device}"
+    with reading(members, place + build.KERNEL) as kernel:
+        if f"{digest(kernel):016x}" != identity:
+            raise ValueError(complaint)
+    for path in build.SOURCES:
+        with reading(members, place + path) as source:
+            if identity.encode() not in source:
+                raise ValueError(complaint)

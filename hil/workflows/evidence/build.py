@@ -13,8 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firmware.emit.c import emit_c
+from firmware.emit.first_release import first_release_sources
+from firmware.kernel.identity import canonical_form
 from firmware.kernel.program import Kernel
 from hil.catalog.plants import python
+from targets.links.modbus.wire import is_url
 from targets.runners import all_runners
 from targets.system.process import run_tool
 
@@ -23,9 +26,11 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 FACTS = "build.json"
-# The firmware's identity is the start of the SHA-256 of these two, one after the other.
-HEADER = "firmware/law.h"
-SOURCE = "firmware/law.c"
+# The firmware's identity is the start of this file's SHA-256. Each of the C sources names it.
+KERNEL = "firmware/kernel.json"
+SOURCES = ("firmware/law.h", "firmware/law.c")
+# For a board that hilrig 0.1.0 flashed, it is the start of the SHA-256 of these two, one after the other.
+FIRST_RELEASE_SOURCES = ("firmware/first-release/law.h", "firmware/first-release/law.c")
 
 # The packages on which a result can depend.
 _PACKAGES = (
@@ -73,6 +78,11 @@ def _firmware_files(plan: CasePlan) -> dict[str, bytes]:
     if not isinstance(plan.program, Kernel):
         return {}
     files = {f"firmware/{name}": text.encode() for name, text in emit_c(plan.program).items()}
+    files[KERNEL] = canonical_form(plan.program)
+    if plan.options.image is not None or is_url(plan.target):
+        # The rig has not built what runs there, so it may be the first release's.
+        texts = first_release_sources(plan.program).values()
+        files |= {path: text.encode() for path, text in zip(FIRST_RELEASE_SOURCES, texts, strict=True)}
     if runner := all_runners().get(plan.target):
         given_image = plan.options.image
         built = runner.build(plan.program).files if given_image is None else {"given.elf": given_image}
