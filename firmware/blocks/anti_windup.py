@@ -12,10 +12,13 @@ from firmware.errors import DesignError
 from firmware.kernel.program import Floats
 
 # An offset that a bumpless transfer leaves, and no integrator can absorb, keeps this much of itself each sample.
-_TRANSFER_DECAY = 0.95
+TRANSFER_DECAY = 0.95
 
 # A pole within this distance of 1 is an integrator.
 _INTEGRATOR_TOLERANCE = 1e-6
+
+# A pole within this distance of the unit circle does not die away. Repeated poles are found only about this well.
+_DRIFT_TOLERANCE = 1e-4
 
 # Integrators reach a direction of the outputs unless their gain that way is below this fraction of their largest.
 _RANK_TOLERANCE = 1e-6
@@ -32,6 +35,11 @@ class SlowModes:
     """G in automatic. It makes A − G C stable, so that the states stay bounded at a limit."""
     transfer: Floats
     """G in a bumpless transfer. C G = I, so the gaps close in one step."""
+
+    @property
+    def drifts_while_tracking(self) -> bool:
+        """Whether some state would grow for as long as the output is frozen, as a second integrator does."""
+        return bool(np.abs(np.linalg.eigvals(self.A - self.transfer @ self.C)).max() > 1 - _DRIFT_TOLERANCE)
 
 
 def slow_modes(
@@ -62,7 +70,7 @@ def slow_modes(
         return SlowModes(A, B, C, unwind, transfer)
     more_rows = ((0, output_count), (0, 0))
     return SlowModes(
-        A=linalg.block_diag(A, _TRANSFER_DECAY * np.eye(output_count)),
+        A=linalg.block_diag(A, TRANSFER_DECAY * np.eye(output_count)),
         B=np.pad(B, more_rows),
         C=np.hstack([C, np.eye(output_count)]),
         unwind=np.pad(unwind, more_rows),

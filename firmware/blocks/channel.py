@@ -19,16 +19,32 @@ RANGE_TOLERANCE = 0.025
 
 
 class ControllerStatus(IntEnum):
-    """Why a controller is, or is not, driving its output. A higher code is worse."""
+    """Why a controller is, or is not, driving its output. A fault or a freeze is reported before manual."""
 
     AUTOMATIC = 0
     FROZEN = 1
     SENSOR_FAULT = 2
+    MANUAL = 3
 
 
 def loop_status_name(loop: str) -> str:
     """Return the name of the output that holds one loop's status, in a kernel with several loops."""
     return f"{loop}_{CONTROLLER_STATUS}"
+
+
+def manual_switch_name(prefix: str) -> str:
+    """Return the name of the input that puts a controller in manual, given the prefix of the controller's names."""
+    return f"{prefix}manual"
+
+
+def manual_value_name(output: str) -> str:
+    """Return the name of the input that an output follows in manual."""
+    return f"{output}_manual_value"
+
+
+def in_force_name(gain: str) -> str:
+    """Return the name of the output that says which value of a tunable gain the controller is using."""
+    return f"{gain}_in_force"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from firmware.blocks.output_stage import DrivenOutput
+from firmware.blocks.output_stage import DrivenOutput, ManualMode
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.expression import View
 from firmware.kernel.program import Variable
@@ -26,6 +26,15 @@ class Workspace:
     """This algorithm's `ControllerStatus`."""
     prefix: str = ""
     """Starts the names of its variables, in a kernel with several controllers."""
+    manual: ManualMode | None = None
+    """Where the operator may take over this controller's outputs."""
+    first_release: bool = False
+    """Whether to write the algorithm as hilrig 0.1.0 did, to recognise a device that it flashed."""
+
+    @property
+    def input_status(self) -> View:
+        """Above zero while this algorithm's readings may be stale. In manual they are not."""
+        return self.manual.input_status if self.manual else self.status
 
 
 @dataclass(frozen=True)

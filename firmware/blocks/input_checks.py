@@ -11,7 +11,9 @@ from firmware.blocks.channel import (
     WHOLE_NUMBERS,
     Channel,
     ControllerStatus,
+    manual_value_name,
 )
+from firmware.blocks.output_stage import ManualMode
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.expression import Value, View
 
@@ -23,10 +25,17 @@ class InputChecks:
 
     Attributes:
         values: Each checked reading and set point, by name.
-        status: The worst `ControllerStatus` over the freeze request and every sensor. It is a kernel output.
+        status: The worst `ControllerStatus` over the freeze request and every sensor.
+        reported_status: The same, or else manual if any controller is. It is a kernel output.
     """
 
-    def __init__(self, kernel: KernelBuilder, sensors: Sequence[Channel], setpoints: Sequence[Channel] = ()) -> None:
+    def __init__(
+        self,
+        kernel: KernelBuilder,
+        sensors: Sequence[Channel],
+        setpoints: Sequence[Channel] = (),
+        manual_switches: Sequence[str] = (),
+    ) -> None:
         """Write the inputs and their checks into a kernel that is still empty."""
         self._kernel = kernel
         self._fault_tests: dict[str, list[tuple[Value, Value]]] = {}
@@ -39,7 +48,21 @@ class InputChecks:
         for setpoint in setpoints:
             raw = kernel.input(setpoint.name, setpoint.peak, setpoint.unit)
             self.values[setpoint.name] = kernel.clamp(setpoint.name, raw, setpoint.low, setpoint.high)
-        kernel.output(CONTROLLER_STATUS, self.status, WHOLE_NUMBERS)
+        self.reported_status = self.status
+        for switch in manual_switches:
+            self.values[switch] = kernel.input(switch, WHOLE_NUMBERS)
+            self.reported_status = self.or_manual(CONTROLLER_STATUS, self.reported_status, switch)
+        kernel.output(CONTROLLER_STATUS, self.reported_status, WHOLE_NUMBERS)
+
+    def or_manual(self, name: str, status: View, switch: str) -> View:
+        """Write a status that is manual where it would be automatic, if the switch is on."""
+        mode = self._kernel.select(f"{switch}_mode", self.values[switch], 0, ControllerStatus.MANUAL, status)
+        return self._kernel.select(name, status, 0, status, mode)
+
+    def manual_mode(self, switch: str, outputs: Sequence[str], input_status: View) -> ManualMode:
+        """Write whether the operator drives these outputs: whatever the sensors say, but not while frozen."""
+        engaged = self._kernel.select(f"{switch}_engaged", self._freeze_request, 0, 0, self.values[switch])
+        return ManualMode(engaged, {name: self.values[manual_value_name(name)] for name in outputs}, input_status)
 
     def status_from(self, name: str, sensors: Collection[str]) -> View:
         """Write the status of a controller that uses only some of the sensors, into a variable of this name."""

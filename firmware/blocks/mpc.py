@@ -87,7 +87,7 @@ class Mpc:
         move = kernel.let(f"{prefix}move", plan[1] - plan[0], actuator.peak)
         move = kernel.clamp(f"{prefix}move", move, *self.solver.programme.moves)
         demand = kernel.let(f"{prefix}demand", last_sent + move, actuator.peak)
-        output = drive_output(kernel, actuator, demand, workspace.status, bumpless_start=False, prefix=prefix)
+        output = drive_output(kernel, actuator, demand, workspace.status, prefix=prefix, manual=workspace.manual)
 
         def update(achieved: Mapping[str, View]) -> VariableRoles:
             kernel.assign(last_sent, output.sent)
@@ -134,7 +134,7 @@ class Mpc:
         peak = abs(channel.nominal) + _HEADROOM * max(observer.reach[0], channel.swing)
         expected = kernel.let(name, observer.output(0, [*inputs, measured]) + channel.nominal, peak)
         expected = kernel.let(name, kernel.clamp(name, expected, channel.low, channel.high), channel.peak)
-        reading = kernel.select(f"{workspace.prefix}reading", workspace.status, 0, expected, measured.view)
+        reading = kernel.select(f"{workspace.prefix}reading", workspace.input_status, 0, expected, measured.view)
         return Deviation(reading, channel.swing, channel.nominal)
 
 

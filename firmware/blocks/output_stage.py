@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from firmware.blocks.channel import WHOLE_NUMBERS, Channel
@@ -30,8 +30,43 @@ class DrivenOutput:
     """
 
 
+@dataclass(frozen=True)
+class ManualMode:
+    """The operator's inputs to one controller."""
+
+    engaged: View
+    """Above zero while the operator drives its outputs."""
+    values: Mapping[str, View]
+    """The manual value of each output, within the output's range."""
+    input_status: View
+    """The `ControllerStatus` that the controller would have in automatic."""
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Whether a controller follows its output, and not the other way round."""
+
+    flag: View
+    """As `DrivenOutput.tracking`."""
+    last_status: View
+
+
+def write_tracking(kernel: KernelBuilder, status: View, *, bumpless_start: bool, prefix: str) -> Tracking:
+    """Write the tracking flag, for a controller that needs it before it computes its demand."""
+    last_status = kernel.state_like(f"{prefix}was_holding", status, float(bumpless_start))
+    return Tracking(kernel.select(f"{prefix}tracking", status, 0, status, last_status), last_status)
+
+
 def drive_output(
-    kernel: KernelBuilder, channel: Channel, demand: View, status: View, *, bumpless_start: bool, prefix: str = ""
+    kernel: KernelBuilder,
+    channel: Channel,
+    demand: View,
+    status: View,
+    *,
+    bumpless_start: bool = False,
+    prefix: str = "",
+    tracking: Tracking | None = None,
+    manual: ManualMode | None = None,
 ) -> DrivenOutput:
     """Limit a demand and send it out.
 
@@ -42,6 +77,8 @@ def drive_output(
         status: The controller's `ControllerStatus`. Unless it is automatic, the output stays put or goes safe.
         bumpless_start: Whether the first step sends the nominal value, whatever the demand.
         prefix: Sets this output's variables apart from those of others in the kernel.
+        tracking: The flag, if it is written already. `bumpless_start` and `prefix` have gone into it then.
+        manual: The operator's inputs, if the controller has a manual mode.
     """
     name = channel.name
     limited = kernel.clamp(f"{name}_limited", demand, channel.low, channel.high)
@@ -50,14 +87,26 @@ def drive_output(
         rescaled = kernel.let(name, limited, channel.peak)
         limited = kernel.clamp(f"{name}_limited", rescaled, channel.low, channel.high)
     previous = kernel.state_like(f"{name}_previous", limited, channel.nominal)
-    was_frozen = kernel.state_like(f"{prefix}was_holding", status, float(bumpless_start))
-    tracking = kernel.select(f"{prefix}tracking", status, 0, status, was_frozen)
-    sent = kernel.select(name, tracking, 0, previous, limited)
+    tracking = tracking or write_tracking(kernel, status, bumpless_start=bumpless_start, prefix=prefix)
+    sent = kernel.select(name, tracking.flag, 0, previous, limited)
     if channel.safe is not None:
         sent = kernel.select(name, status, 0, channel.safe, sent)
+    if manual:
+        by_hand = _manual_output(kernel, channel, manual.values[name], previous)
+        sent = kernel.select(name, manual.engaged, 0, by_hand, sent)
     kernel.assign(previous, sent)
-    kernel.assign(was_frozen, status)
-    return DrivenOutput(channel, sent, kernel.output(name, sent, channel.peak, channel.unit), tracking)
+    kernel.assign(tracking.last_status, status)
+    return DrivenOutput(channel, sent, kernel.output(name, sent, channel.peak, channel.unit), tracking.flag)
+
+
+def _manual_output(kernel: KernelBuilder, channel: Channel, value: View, previous: View) -> View:
+    """The output stays where it is until the manual value changes, so an old value cannot bump it."""
+    name = f"{channel.name}_by_hand"
+    value_before = kernel.state_like(f"{name}_previous", value, channel.nominal)
+    by_hand = kernel.select(name, value, value_before, value, previous)
+    by_hand = kernel.select(name, value_before, value, value, by_hand)
+    kernel.assign(value_before, value)
+    return by_hand
 
 
 def at_limit(kernel: KernelBuilder, name: str, outputs: Sequence[DrivenOutput], others: Sequence[View] = ()) -> View:

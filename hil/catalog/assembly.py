@@ -43,6 +43,15 @@ class ControllerSpec:
         """The signals that it drives: those that its table lists, or else its loops' outputs."""
         return self.section.named_outputs() or tuple(loop.output for loop in self.loops if loop.output)
 
+    def prefix(self, loop_count: int) -> str:
+        """Return what starts the names of its own signals, in a rig whose firmware closes this many loops."""
+        return f"{self.loops[0].name}_" if loop_count > 1 else ""
+
+    def operator_signals(self, signals: Mapping[str, Signal], loop_count: int) -> list[Signal]:
+        """Return the inputs that its table adds for an operator."""
+        outputs = [signals[name] for name in self.outputs if name in signals]
+        return self.section.operator_signals(self.prefix(loop_count), outputs)
+
 
 @dataclass(frozen=True, kw_only=True)
 class FirmwareSpec:
@@ -79,11 +88,20 @@ class FirmwareSpec:
             plant=self.plant,
             plant_context=self.plant_context,
         )
-        sections = [
-            (entry.section, replace(shared, key=entry.key, loops=entry.loops, outputs=entry.outputs))
-            for entry in self.controllers
-        ]
+        sections = [(entry.section, self._controller_context(entry, shared)) for entry in self.controllers]
         return [*sections, (self.estimator, shared)] if self.estimator else sections
+
+    def _controller_context(self, controller: ControllerSpec, shared: LawContext) -> LawContext:
+        operator_signals = controller.operator_signals(self.signals, len(self.loops))
+        return replace(
+            shared,
+            key=controller.key,
+            loops=controller.loops,
+            outputs=controller.outputs,
+            operator_inputs=tuple(signal.name for signal in operator_signals if signal.is_analogue),
+            manual_switch=next((signal.name for signal in operator_signals if not signal.is_analogue), None),
+            prefix=controller.prefix(len(self.loops)),
+        )
 
     def extra_metrics(self) -> tuple[ExtraMetrics, ...]:
         """Return the metrics that the laws add. This designs nothing."""
@@ -123,7 +141,7 @@ def design_firmware(spec: FirmwareSpec, process: Process) -> Design:
     """Design every law, and write the kernel. Raise `KeyProblem` or `DesignError` where that cannot be done."""
     # A rig with no firmware of ours never needs these, and they are slow to import.
     from firmware.kernel.roundoff import roundoff_bounds
-    from hil.catalog.kernel_writer import write_kernel
+    from hil.catalog.kernel_writer import first_release_kernel, write_kernel
 
     if not (spec.controllers or spec.estimator):
         raise KeyProblem("controller", "is missing. With no [controller] or [estimator] there is no firmware to design")
@@ -136,6 +154,7 @@ def design_firmware(spec: FirmwareSpec, process: Process) -> Design:
             controllers = [(law, context) for law, context in designs if isinstance(law, Controller)]
             estimator = next(((law, context) for law, context in designs if isinstance(law, Estimator)), None)
             kernel, roles = write_kernel(spec.name, controllers, estimator)
+            kernel = replace(kernel, first_release=first_release_kernel(kernel, controllers, estimator))
         except np.linalg.LinAlgError as error:
             raise DesignError(f"the design is numerically singular ({error}). Check the model and the law") from error
         roundoff = roundoff_bounds(kernel)

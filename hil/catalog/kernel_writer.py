@@ -18,8 +18,10 @@ from firmware.blocks.channel import WHOLE_NUMBERS, loop_status_name
 from firmware.blocks.controller import VariableRoles, Workspace, WrittenController
 from firmware.blocks.input_checks import InputChecks
 from firmware.blocks.output_stage import at_limit, external_reset
+from firmware.errors import DesignError
 from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.expression import View
+from firmware.kernel.identity import identity
 from firmware.kernel.program import Kernel
 from hil.catalog.channels import channel_of
 from hil.catalog.law import Controller, Estimator, Law, LawContext, feedback_name, setpoint_name
@@ -37,7 +39,11 @@ class _PlacedController:
 
 
 def write_kernel(
-    name: str, controllers: Sequence[tuple[Controller, LawContext]], estimator: tuple[Estimator, LawContext] | None
+    name: str,
+    controllers: Sequence[tuple[Controller, LawContext]],
+    estimator: tuple[Estimator, LawContext] | None,
+    *,
+    first_release: bool = False,
 ) -> tuple[Kernel, dict[str, VariableRoles]]:
     """Write one step of the whole firmware.
 
@@ -45,6 +51,7 @@ def write_kernel(
         name: The rig's.
         controllers: In a cascade, the outer one comes first.
         estimator: The rig's one estimator, if it has any.
+        first_release: Whether to write each algorithm as hilrig 0.1.0 did.
 
     Returns:
         The kernel, and the variables of each algorithm that play a known part, by the key of its table.
@@ -64,10 +71,16 @@ def write_kernel(
     placed = []
     for controller, context in controllers:
         if len(loops) == 1:
-            workspace = Workspace(kernel, values, checks.status)
+            input_status = checks.status
+            status = checks.reported_status
         else:
-            status = _loop_status(kernel, checks, context.loops, _signals_behind(controller, context, estimator))
-            workspace = Workspace(kernel, values, status, prefix=f"{context.loops[0].name}_")
+            input_status = checks.status_from(
+                f"{context.prefix}status", _signals_behind(controller, context, estimator)
+            )
+            status = _loop_status(kernel, checks, context, input_status)
+        switch = context.manual_switch
+        manual = checks.manual_mode(switch, context.outputs, input_status) if switch else None
+        workspace = Workspace(kernel, values, status, context.prefix, manual, first_release)
         written = controller.write(workspace)
         values |= {output.channel.name: output.port for output in written.outputs}
         placed.append(_PlacedController(context, workspace, written))
@@ -80,6 +93,21 @@ def write_kernel(
     return kernel.build(), roles
 
 
+def first_release_kernel(
+    kernel: Kernel, controllers: Sequence[tuple[Controller, LawContext]], estimator: tuple[Estimator, LawContext] | None
+) -> Kernel | None:
+    """Write what hilrig 0.1.0 made of the same rig. Return None if it could not build it, or made this very kernel."""
+    contexts = [context for _, context in controllers]
+    is_one_loop = sum(len(context.loops) for context in contexts) == 1
+    if not is_one_loop or contexts[0].operator_inputs or controllers[0][0].linear is None:
+        return None
+    try:
+        old, _ = write_kernel(kernel.name, controllers, estimator, first_release=True)
+    except DesignError:
+        return None
+    return None if identity(old) == identity(kernel) else old
+
+
 def _input_checks(kernel: KernelBuilder, laws: Sequence[tuple[Law, LawContext]], loops: Sequence[Loop]) -> InputChecks:
     """Declare as inputs the rig's sensors, and all else that an algorithm reads and none writes."""
     shared = laws[0][1]
@@ -89,10 +117,12 @@ def _input_checks(kernel: KernelBuilder, laws: Sequence[tuple[Law, LawContext]],
     wanted = dict.fromkeys([*shared.sensors, *(name for law, _ in laws for name in law.reads)])
     sensors = [name for name in wanted if name in plant_signals]
     setpoints = [name for name in dict.fromkeys(map(setpoint_name, loops)) if name not in plant_signals | driven]
+    setpoints += [name for _, context in laws for name in context.operator_inputs]
     return InputChecks(
         kernel,
         [channel_of(shared.signals[name]) for name in sensors],
         [channel_of(shared.signals[name]) for name in setpoints],
+        [context.manual_switch for _, context in laws if context.manual_switch],
     )
 
 
@@ -112,10 +142,11 @@ def _signals_behind(
     return controller.reads
 
 
-def _loop_status(kernel: KernelBuilder, checks: InputChecks, loops: Sequence[Loop], sensors: Sequence[str]) -> View:
+def _loop_status(kernel: KernelBuilder, checks: InputChecks, context: LawContext, status: View) -> View:
     """Write the status of one controller among several loops, and send it out for each loop that it closes."""
-    status = checks.status_from(f"{loops[0].name}_status", sensors)
-    for loop in loops:
+    if context.manual_switch:
+        status = checks.or_manual(f"{context.prefix}status", status, context.manual_switch)
+    for loop in context.loops:
         kernel.output(loop_status_name(loop.name), status, WHOLE_NUMBERS)
     return status
 
@@ -132,8 +163,10 @@ def _achieved_setpoints(
         cascaded = [loop for loop in inner.context.loops if loop.setpoint in driven]
         if not cascaded:
             continue
-        status = inner.workspace.status
+        status = inner.workspace.input_status
         further_down = [flag for name in inner.context.outputs for flag in obstacles.get(name, ())]
+        if inner.workspace.manual:
+            further_down.append(inner.workspace.manual.engaged)
         limited = at_limit(kernel, f"{inner.workspace.prefix}at_limit", inner.written.outputs, further_down)
         for loop in cascaded:
             name = setpoint_name(loop)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal
 
-from hil.catalog.section import Section
+from firmware.blocks.channel import manual_switch_name, manual_value_name
+from hil.catalog.section import Flag, Section
 from hil.core.errors import KeyProblem
-from hil.core.signals import ESTIMATE, Loop, Signal
+from hil.core.signals import ESTIMATE, Boolean, Loop, Signal, Source
 
 if TYPE_CHECKING:
     import control
@@ -42,6 +43,12 @@ class LawContext:
     outputs: tuple[str, ...] = ()
     """The signals that a controller drives."""
     has_other_controllers: bool = False
+    operator_inputs: tuple[str, ...] = ()
+    """The analogue signals by which an operator tunes a controller, or drives its outputs by hand."""
+    manual_switch: str | None = None
+    """The flag that puts a controller in manual, if it has a manual mode."""
+    prefix: str = ""
+    """Starts the names of a controller's own signals, in a rig with several loops."""
     plant: PlantSection
     plant_context: PlantContext
 
@@ -104,6 +111,10 @@ class LawSection(Section):
         """Return the signals that a controller drives, if its table lists them. By default they are its loops'."""
         return ()
 
+    def operator_signals(self, prefix: str, outputs: Sequence[Signal]) -> list[Signal]:
+        """Return the inputs that this table adds for an operator, given the signals that it drives."""
+        return []
+
     def design(self, context: LawContext, process: Process) -> Law:
         """Design the algorithm: a `Controller` or an `Estimator`, as its role says."""
         raise NotImplementedError
@@ -115,6 +126,23 @@ class LawSection(Section):
     def run_items(self, context: LawContext, record: Record) -> list[ReportItem]:
         """Return what this algorithm adds to the report of a finished scenario."""
         return []
+
+
+class ControllerSection(LawSection):
+    """The table of a controller."""
+
+    manual: Flag = False
+    """Whether an operator can take over its outputs."""
+
+    def operator_signals(self, prefix: str, outputs: Sequence[Signal]) -> list[Signal]:
+        """Return the manual switch, and a manual value for each output."""
+        if not self.manual:
+            return []
+        values = [
+            Signal(manual_value_name(output.name), output.type, Source.TEST, output.nominal, unit=output.unit)
+            for output in outputs
+        ]
+        return [Signal(manual_switch_name(prefix), Boolean(), Source.TEST), *values]
 
 
 def feedback_name(loop: Loop) -> str:

@@ -11,7 +11,7 @@ from hil.core.signals import DISTURBANCE, SETPOINT
 from hil.rigfile.loops import controller_specs, stated_loops
 from hil.rigfile.schema.rig import MAX_TICKS, CaseSection, RigSchema
 from hil.rigfile.schema.scenario import ScenarioSection, WaveformSection
-from hil.rigfile.signals import stated_signals
+from hil.rigfile.signals import operator_signals, stated_signals
 
 # A scenario needs a first tick and a last.
 _FEWEST_TICKS = 2
@@ -37,6 +37,7 @@ class CaseSetup:
         driven = [loop.output for loop in self.loops if loop.name and loop.output]
         driven += [output for controller in self.controllers for output in controller.section.named_outputs()]
         self.signals = stated_signals(schema, self.ports, self.loops, driven)
+        self.signals |= operator_signals(self.controllers, self.signals)
         self.waveforms = self._waveforms(schema.scenario, "scenario") | self._waveforms(self.section, f"cases.{name}")
         """By the signal that each drives: its key in the file, and the waveform."""
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from firmware.blocks.channel import CONTROLLER_STATUS, FREEZE_REQUEST
+from firmware.blocks.channel import CONTROLLER_STATUS, FREEZE_REQUEST, in_force_name
+from hil.catalog.assembly import ControllerSpec
 from hil.catalog.plant import PlantPorts
 from hil.core.errors import KeyProblem, nearest
 from hil.core.signals import DISTURBANCE, ESTIMATE, MEASURED, SETPOINT, TIME, Loop, Real, Signal, Source
@@ -49,6 +50,19 @@ def stated_signals(
         name: replace(signal, source=_writer(schema, name, name in of_the_plant, name in driven))
         for name, signal in signals.items()
     }
+
+
+def operator_signals(controllers: Sequence[ControllerSpec], signals: Mapping[str, Signal]) -> dict[str, Signal]:
+    """Return the inputs that the controllers' tables add: manual switches, manual values and tunable gains."""
+    loop_count = sum(len(controller.loops) for controller in controllers)
+    added: dict[str, Signal] = {}
+    for controller in controllers:
+        for signal in controller.operator_signals(signals, loop_count):
+            for name in (signal.name, in_force_name(signal.name)):
+                if name in signals or name in added:
+                    raise KeyProblem(controller.key, f"needs the name {name} for a signal of its own. Rename the other")
+            added[signal.name] = signal
+    return added
 
 
 def _setpoint(schema: RigSchema, loop: Loop, process_value: Signal) -> Signal:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from firmware.blocks.controller import VariableRoles, Workspace, WrittenController
 from firmware.blocks.output_stage import drive_output
 from hil.catalog.controllers.loops import output_channel
-from hil.catalog.law import Controller, LawContext, LawSection
+from hil.catalog.law import Controller, ControllerSection, LawContext
 from hil.catalog.plant import Process
 
 
-class Settings(LawSection):
+class Settings(ControllerSection):
     """It has nothing to set."""
 
     def design(self, context: LawContext, process: Process) -> Controller:
@@ -20,7 +20,7 @@ class Settings(LawSection):
             kernel = workspace.kernel
             prefix = workspace.prefix
             demand = kernel.let(f"{prefix}demand", channel.nominal, channel.peak)
-            output = drive_output(kernel, channel, demand, workspace.status, bumpless_start=False, prefix=prefix)
+            output = drive_output(kernel, channel, demand, workspace.status, prefix=prefix, manual=workspace.manual)
             return WrittenController((output,), update=lambda achieved: VariableRoles())
 
         return Controller(write=write)

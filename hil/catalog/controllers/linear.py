@@ -10,7 +10,7 @@ import numpy as np
 from firmware.blocks.controller import Workspace, WrittenController
 from firmware.blocks.linear import Deviation, linear_controller
 from hil.catalog.controllers.loops import controller_title, feedback_channel, output_channel, setpoint_channel
-from hil.catalog.law import Controller, LawContext, LawSection, LinearLaw
+from hil.catalog.law import Controller, ControllerSection, LawContext, LinearLaw
 from hil.catalog.section import Flag
 from hil.core.errors import KeyProblem
 from hil.core.report_items import Table
@@ -26,7 +26,7 @@ def discretised(system: control.StateSpace, context: LawContext) -> control.Stat
     return system.sample(context.sample_time_s, method="tustin")
 
 
-class LinearControllerSection(LawSection):
+class LinearControllerSection(ControllerSection):
     """The table of a controller that is a linear system."""
 
     bumpless_start: Flag = False
@@ -48,7 +48,7 @@ class LinearControllerSection(LawSection):
         loop_count = len(context.loops)
 
         def write(workspace: Workspace) -> WrittenController:
-            inputs = [_error(workspace, context, loop) for loop in context.loops]
+            inputs = [write_error(workspace, context, loop) for loop in context.loops]
             if system.ninputs > loop_count:
                 inputs += [Deviation.of(workspace.values, setpoint) for setpoint in setpoints]
             return linear_controller(
@@ -65,7 +65,7 @@ class LinearControllerSection(LawSection):
         )
 
 
-def _error(workspace: Workspace, context: LawContext, loop: Loop) -> Deviation:
+def write_error(workspace: Workspace, context: LawContext, loop: Loop) -> Deviation:
     """Write a loop's set point less its process value."""
     feedback = feedback_channel(context, loop)
     setpoint = setpoint_channel(context, loop)

@@ -21,7 +21,7 @@ from hil.catalog.controllers.loops import (
     output_channel,
     setpoint_channel,
 )
-from hil.catalog.law import Controller, LawContext, LawSection, LinearLaw
+from hil.catalog.law import Controller, ControllerSection, LawContext, LinearLaw
 from hil.catalog.plant import Process
 from hil.catalog.section import Count, Flag, Names, Number, Positive, Range
 from hil.core.durations import duration_text
@@ -45,7 +45,7 @@ def polynomial_text(curvature: tuple[float, ...]) -> str:
     return "d" + "".join(terms)
 
 
-class Settings(LawSection):
+class Settings(ControllerSection):
     """A predictive controller of one loop. Horizons are in samples."""
 
     horizon: Annotated[Count, Field(ge=1, le=_MOST_SAMPLES)] = 60
