@@ -118,7 +118,7 @@ def test_one_coefficient_changed_in_the_image_fails(tmp_path):
     kind = find_runner("stm32f4")
     build = kind.build(design_of(OWN, lagged).kernel)
     sources = {name: data.decode() for name, data in build.files.items() if name.endswith((".c", ".h", ".ld"))}
-    coefficient = re.search(r"k_controller_from_controller\[\d+\] = \{\s*(-?\d+)", sources["law.c"])[1]
+    coefficient = re.search(r"k_controller_next_from_controller\[\d+\] = \{\s*(-?\d+)", sources["law.c"])[1]
     sources["law.c"] = sources["law.c"].replace(coefficient, str(int(coefficient) + 4096), 1)
     (tmp_path / "changed.elf").write_bytes(compile_c(sources, cortex_m_flags(chips()["stm32f4"].cpu)))
     harmless = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 100}]
