@@ -30,6 +30,10 @@ class Reply(NamedTuple):
     """How long the step took, in ticks of the device's own timer."""
     polled: bool = False
     """Whether the device is the master. Its outputs then act as they stand, and with no latency it missed this tick."""
+    occupied_s: float = 0.0
+    """How long the exchange kept the link busy by the wall clock, where checks add to the latency."""
+    no_value: tuple[str, ...] = ()
+    """The outputs that hold one of the device's "no value" codes."""
 
 
 @dataclass
@@ -44,6 +48,10 @@ class LinkCounts:
     """Values that did not fit their register."""
     bytes: int = 0
     """In both directions."""
+    reconnects: int = 0
+    """Connections that were made in place of a lost one."""
+    refusal: str = ""
+    """Where the device is the master: a sentence on the first of its requests that the rig refused."""
 
 
 @dataclass(frozen=True)
@@ -141,6 +149,16 @@ class Link(Protocol):
 
     def write(self, values: Mapping[str, float]) -> Mapping[str, float]:
         """Write the values, and return each as it was sent, after rounding and clamping."""
+
+
+class FieldBus(Link, Protocol):
+    """A link to a device at an address."""
+
+    def type_of(self, name: str) -> str:
+        """Return the name of the value's type, as `targets.links.number_types` has it."""
+
+    def requests_for(self, names: Sequence[str]) -> int:
+        """Return how many requests it takes to read these values together."""
 
 
 class Wire(Protocol):

@@ -9,17 +9,15 @@ from dataclasses import dataclass, field, replace
 
 from firmware.kernel.program import Kernel
 from firmware.runtime.sources import chips
-from targets.device import Device, Provenance, Wire
+from targets.device import Device, Link, Provenance, Wire
 from targets.devices.firmware import FirmwareDevice, Timing
 from targets.devices.float_model import FloatModel
 from targets.devices.polling_master import PollingMaster, Serving
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import SetupError, TargetError
+from targets.links.buses import Bus, bus_of, open_bus
 from targets.links.modbus.client import LinkSettings, connect
-from targets.links.modbus.link import ModbusLink
-from targets.links.modbus.registers import Register
 from targets.links.modbus.wire import is_url, parse_url
-from targets.links.point import of_kind
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
 
@@ -40,6 +38,8 @@ class Options:
     """An ELF file to run in place of the one that would be built."""
     wrap: Callable[[Wire], Wire] | None = None
     """Puts something between the rig and the wire, such as faults."""
+    wrap_link: Callable[[Link, int], Link] | None = None
+    """The same for a link whose wire the rig cannot reach. It is also given the number of retries."""
     serving: Serving | None = None
     """Listen at the address, for a device that is the master."""
 
@@ -108,21 +108,23 @@ def _serve_master(
 
 @contextmanager
 def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> Iterator[tuple[Device, Provenance]]:
-    with connect(url, options.link, options.wrap) as client:
-        link = ModbusLink(client, of_kind(Register, device_map.registers))
-        link.wait_for_boot()
-        device = ThirdPartyDevice(link, device_map.roles)
+    with open_bus(url, device_map.registers, options.link, options.wrap) as bus:
+        link: Link = bus
+        if options.wrap_link and bus_of(url) is not Bus.MODBUS:
+            link = options.wrap_link(bus, options.link.retries)
+        device = ThirdPartyDevice(link, device_map.roles_for(bus.type_of), bus.requests_for)
         description = f"The device at {url}, through its own registers. The rig cannot tell what it is."
         if device.write_only_inputs:
             names = ", ".join(device.write_only_inputs)
             description += f" It refuses reads of {names}, so the rig cannot tell whether it also writes there."
-        yield device, Provenance(url, description, physical=True)
+        with device.beating():
+            yield device, Provenance(url, description, physical=True)
         device.finish()
 
 
 @contextmanager
 def _connect_firmware(url: str, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
-    with connect(url, options.link, options.wrap) as client:
+    with connect(url, options.link, options.wrap, reconnects=True) as client:
         device = FirmwareDevice(client, kernel, options.timing)
         description = f"Our firmware on the device at {url}. The rig cannot tell a board from an emulator."
         yield device, Provenance(url, description, physical=True, identity=f"{device.identity:016x}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from hil.analysis.checks import check, unjudged
 from hil.analysis.examination import Examination, metric_names
+from hil.analysis.link_troubles import link_doubts, link_notes
 from hil.analysis.metrics import device, margins, tracking
 from hil.analysis.metrics.measurement import Measurement
 from hil.analysis.untested import faults_that_never_fired, steps_after_the_end
@@ -118,6 +119,7 @@ def _doubts(examination: Examination) -> list[str]:
     if examination.record.fatal_failure:
         return []
     doubts = faults_that_never_fired(examination.case, examination.record)
+    doubts += link_doubts(examination.case, examination.record)
     if not examination.case.requires(margins.PREFIX):
         doubts += [f"stability was not established: {doubt}" for doubt in examination.stability.doubts]
     return doubts
@@ -140,7 +142,7 @@ def _host_too_slow(examination: Examination) -> str:
 
 def _notes(examination: Examination) -> tuple[str, ...]:
     record = examination.record
-    notes = [*_stability_notes(examination), *_latency_notes(examination)]
+    notes = [*_stability_notes(examination), *_latency_notes(examination), *link_notes(record)]
     if steps_after_the_end(examination.case):
         notes.append("The scenario ends before some of its steps, which were never taken.")
     if examination.case.name and not record.device.was_reset:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -53,6 +54,8 @@ class DeviceIO:
         self.busy_until = 0
         """In real time, the first tick after those that passed while the rig waited for the device."""
         self.missed_deadlines = 0
+        self.no_value_ticks: Counter[str] = Counter()
+        """How often each output held one of the device's "no value" codes."""
         self.fault_log = FaultLog()
 
     @property
@@ -85,6 +88,8 @@ class DeviceIO:
             return Exchange(latency_s=waited_s)
         answers_earlier_tick = self._unfinished_request is not inputs
         self._unfinished_request = None
+        if reply.no_value:
+            reply = self._holding_last_values(reply)
         self._check_numbers(reply, tick)
         self.reply = reply
 
@@ -93,11 +98,16 @@ class DeviceIO:
         if reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
             self.commands = self._commands_in(reply)
         if not reply.polled:
-            self._skip_ticks_passed(tick, reply.latency_s)
+            self._skip_ticks_passed(tick, max(reply.latency_s, reply.occupied_s))
         restart = Restart.BY_ITSELF if reply.restarted else Restart.BY_THE_RIG if was_reset else Restart.NONE
         return Exchange(
             reply.latency_s, False, is_late, restart, reply.unasked_steps, reply.saturations, reply.step_ticks
         )
+
+    def _holding_last_values(self, reply: Reply) -> Reply:
+        self.no_value_ticks.update(reply.no_value)
+        outputs = zip(self._device.outputs, self.reply.outputs, reply.outputs, strict=True)
+        return reply._replace(outputs=[last if name in reply.no_value else new for name, last, new in outputs])
 
     def _commands_in(self, reply: Reply) -> list[float]:
         return [reply.outputs[position] for position in self._actuator_positions]

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 from hil.bench.faults import FaultLog
 from hil.bench.stimulus import random_stream
 from hil.core.case import Case, Fault, FaultKind
-from targets.device import Wire
+from targets.device import Link, Wire
+from targets.errors import NoReply
 
 # No fault is in force at this tick, which stands for the times before and after the run.
 _NO_TICK = -1
+
+_Answer = TypeVar("_Answer")
 
 
 class LinkFaults:
@@ -32,6 +36,10 @@ class LinkFaults:
     def wrap(self, wire: Wire) -> Wire:
         """Return a wire on which the faults strike."""
         return _FaultyWire(wire, self) if self._schedule else wire
+
+    def wrap_link(self, link: Link, retries: int) -> Link:
+        """Return a link on which the faults strike, for one whose wire is out of reach."""
+        return _FaultyLink(link, retries, self) if self._schedule else link
 
     def start(self, current_tick: Callable[[], int]) -> None:
         """Let the faults strike, by this clock."""
@@ -112,3 +120,49 @@ class _FaultyWire:
             return frame
         flipped_bit = 1 << int(self._faults.random.integers(8 * len(frame)))
         return (int.from_bytes(frame) ^ flipped_bit).to_bytes(len(frame))
+
+
+class _FaultyLink:
+    """Faults as they would show on a connection: a damaged frame is a dropped one, and a split frame is a late one."""
+
+    def __init__(self, link: Link, retries: int, faults: LinkFaults) -> None:
+        self.counts = link.counts
+        self.timeout_s = link.timeout_s
+        self._link = link
+        self._tries = retries + 1
+        self._faults = faults
+
+    def resolution(self, name: str) -> float:
+        return self._link.resolution(name)
+
+    def is_writable(self, name: str) -> bool:
+        return self._link.is_writable(name)
+
+    def can_tear(self, name: str) -> bool:
+        return self._link.can_tear(name)
+
+    def read(self, names: Sequence[str]) -> Sequence[float]:
+        return self._ask(lambda: self._link.read(names)) if names else []
+
+    def write(self, values: Mapping[str, float]) -> Mapping[str, float]:
+        return self._ask(lambda: self._link.write(values)) if values else {}
+
+    def _ask(self, request: Callable[[], _Answer]) -> _Answer:
+        """A late reply is still taken during the retries."""
+        try_s = self.timeout_s / self._tries
+        for tries_left in range(self._tries, 0, -1):
+            hits = self._faults.strike()
+            is_lost = any(fault.kind in (FaultKind.LINK_DROP, FaultKind.LINK_CORRUPT) for fault in hits)
+            delay_s = sum(fault.delay_s for fault in hits)
+            if not is_lost and delay_s < tries_left * try_s:
+                answer = request()
+                if delay_s:
+                    time.sleep(delay_s)
+                    self.counts.retries += int(delay_s / try_s)
+                return answer
+            # Half of the losses hit the reply, after the device has obeyed the request.
+            if not is_lost or self._faults.random.random() < 1 / 2:
+                request()
+            time.sleep(try_s)
+            self.counts.retries += tries_left > 1
+        raise NoReply(f"the device did not answer in {self._tries} tries of {try_s:g} s")

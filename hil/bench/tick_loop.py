@@ -13,6 +13,7 @@ from typing import TextIO
 from hil.bench.clock import Pacer
 from hil.bench.device_io import DeviceIO, Exchange
 from hil.bench.link_faults import LinkFaults
+from hil.bench.output_range import ticks_out_of_range
 from hil.bench.plant_io import PlantIO
 from hil.bench.recorder import Recorder
 from hil.bench.stimulus import Stimulus
@@ -140,6 +141,10 @@ class TickLoop:
             discarded=device.counts.discarded,
             clamped=device.counts.clamped,
             bytes=device.counts.bytes,
+            reconnects=device.counts.reconnects,
+            refusal=device.counts.refusal,
+            out_of_range=ticks_out_of_range(self.rig, device, self._recorder.signals()),
+            no_value=dict(self._device_io.no_value_ticks),
             detects_restarts=device.detects_restarts,
             observes_steps=device.observes_steps,
             resolutions={name: device.resolution(name) for name in (*device.inputs, *device.outputs)},

@@ -150,6 +150,13 @@ class LinkFacts:
     """Whether a reply proves that the controller took a step. Without a handshake it does not."""
     resolutions: Mapping[str, float] = field(default_factory=dict)
     """One count of the register that carries each signal."""
+    reconnects: int = 0
+    refusal: str = ""
+    """Where the device is the master: a sentence on the first of its requests that the rig refused."""
+    out_of_range: Mapping[str, int] = field(default_factory=dict)
+    """At how many ticks each output was outside its range."""
+    no_value: Mapping[str, int] = field(default_factory=dict)
+    """At how many ticks each output held a "no value" code. Its column has the last value that was valid."""
 
 
 @dataclass(frozen=True)

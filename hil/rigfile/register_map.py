@@ -45,8 +45,16 @@ def device_map(setup: CaseSetup, *, is_master: bool = False) -> DeviceMap:
     if target.handshake:
         handshake = (_point("request", target.handshake.request), _point("done", target.handshake.done))
     reset = (_point("reset", target.reset.entry), float(target.reset.value)) if target.reset else None
-    _check_layout(list(points.values()), [*(handshake or ()), *(reset[:1] if reset else ())])
-    return DeviceMap(tuple(map(points.__getitem__, inputs)), tuple(map(points.__getitem__, outputs)), handshake, reset)
+    heartbeat = (_point("heartbeat", target.heartbeat.entry), target.heartbeat.period) if target.heartbeat else None
+    _check_layout(list(points.values()), [*(handshake or ()), *(pair[0] for pair in (reset, heartbeat) if pair)])
+    return DeviceMap(
+        inputs=tuple(points[name] for name in inputs),
+        outputs=tuple(points[name] for name in outputs),
+        handshake=handshake,
+        reset=reset,
+        heartbeat=heartbeat,
+        on_change=frozenset(target.write_on_change),
+    )
 
 
 def _point(name: str, entry: Entry) -> Point:

@@ -54,6 +54,10 @@ class _Link(_Stored):
     detects_restarts: bool
     observes_steps: bool
     resolutions: dict[str, float]
+    reconnects: int = 0
+    refusal: str = ""
+    out_of_range: dict[str, int] = {}
+    no_value: dict[str, int] = {}
 
 
 class _Segment(_Stored):

@@ -27,8 +27,9 @@ def execute(plan: CasePlan, trace: TextIO | None = None, progress: Progress | No
     """Run a case. Raise `TargetError` if the device cannot be started. After that, every ending leaves a record."""
     link_faults = LinkFaults(plan.case, plan.seed)
     record = None
+    options = replace(plan.options, wrap=link_faults.wrap, wrap_link=link_faults.wrap_link)
     try:
-        with launch(plan.target, plan.program, replace(plan.options, wrap=link_faults.wrap)) as (device, provenance):
+        with launch(plan.target, plan.program, options) as (device, provenance):
             settings = RunSettings(
                 seed=plan.seed,
                 speed=plan.speed,

@@ -157,7 +157,15 @@ def _launch_options(setup: CaseSetup, target: str, speed: float | None) -> Optio
         chip = target.rpartition(":")[2]
         cause = f"the clock of {target} counts instructions, not seconds. Use {chip}, or a board"
         raise KeyProblem("target.clock" if period_s else "target.watchdog", cause)
-    link = LinkSettings(section.unit, section.timeout, section.retries, section.boot, section.max_registers)
+    link = LinkSettings(
+        section.unit,
+        section.timeout,
+        section.retries,
+        section.boot,
+        section.max_registers,
+        section.request_gap,
+        section.max_gap,
+    )
     return Options(link, Timing(period_s, section.watchdog), _image(setup, target))
 
 

@@ -84,6 +84,8 @@ def register_table(plan: CasePlan) -> Table:
         request, done = device_map.handshake
         read.append(request)
         written.append(done)
+    if device_map.heartbeat:
+        read.append(device_map.heartbeat[0])
     rows = tuple(_row(register, "reads") for register in of_kind(Register, read))
     rows += tuple(_row(register, "writes") for register in of_kind(Register, written))
     header = ("signal", "address", "type", "order", "scale", "offset", "the master", "table", "bit")
@@ -127,8 +129,9 @@ def _as_served(plan: CasePlan) -> DeviceMap:
     except SetupError as error:
         name, _, cause = str(error).partition(": ")
         table = "registers" if name in plan.setup.schema.target.registers else "handshake"
+        key = "target.heartbeat" if name == "heartbeat" else f"target.{table}.{name}"
         remark = "`hil serve` keeps one table for holding and input registers"
-        raise KeyProblem(f"target.{table}.{name}", f"{cause}. {remark}") from error
+        raise KeyProblem(key, f"{cause}. {remark}") from error
 
 
 def _default_registers(setups: Sequence[CaseSetup]) -> dict[str, Any]:

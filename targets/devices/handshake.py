@@ -11,7 +11,7 @@ from collections.abc import Callable
 from targets.errors import NoReply
 
 # The largest count that a signed 16-bit register holds.
-_MAX_COUNT = 0x7FFF
+MAX_COUNT = 0x7FFF
 
 # Most devices are done at once, so the first few polls follow each other without a pause.
 _POLLS_WITHOUT_PAUSE = 3
@@ -23,7 +23,7 @@ _MAX_PAUSE_S = 0.001
 
 def next_count(count: int) -> int:
     """Return the count that follows this one. It is never 0, which is what a restarted device holds."""
-    return count % _MAX_COUNT + 1
+    return count % MAX_COUNT + 1
 
 
 def await_done(read_done: Callable[[], float], count: int, timeout_s: float) -> None:

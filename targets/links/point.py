@@ -6,6 +6,9 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeVar
 
+from targets.errors import SetupError
+from targets.links.number_types import NUMBER_TYPES
+
 
 @dataclass(frozen=True)
 class Point:
@@ -23,10 +26,18 @@ class Point:
         """Whether the link has a way to write it."""
         return True
 
-    @property
-    def no_values(self) -> tuple[float, ...]:
-        """What the `invalid` codes read as, in the signal's unit."""
-        return tuple(map(self.scaled, self.invalid))
+    def check_codes(self, type_name: str) -> None:
+        """Raise `SetupError` if a number of this type could never equal one of the `invalid` codes."""
+        for code in self.invalid:
+            if NUMBER_TYPES[type_name].code(code) is None:
+                raise SetupError(
+                    f"{self.name}: the type {type_name} cannot hold {code:g}. `invalid` lists raw, unscaled codes"
+                )
+
+    def no_values(self, type_name: str) -> tuple[float, ...]:
+        """Return what the `invalid` codes read as, in the signal's unit, where the device's number has this type."""
+        codes = map(NUMBER_TYPES[type_name].code, self.invalid)
+        return tuple(self.scaled(code) for code in codes if code is not None)
 
     def scaled(self, raw: float) -> float:
         """Convert from the device's number to the signal's unit."""

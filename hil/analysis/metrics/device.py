@@ -13,6 +13,7 @@ MAX_LATENCY = "latency.max_ms"
 MISMATCHES = "firmware.mismatches"
 RESTARTS = "firmware.restarts"
 OVERRUNS = "rig.overruns"
+NO_VALUE = "link.invalid"
 
 NAMES = (
     "latency.p50_ms",
@@ -22,6 +23,8 @@ NAMES = (
     "link.retries",
     "link.discarded",
     "link.clamped",
+    NO_VALUE,
+    "link.reconnects",
     MISMATCHES,
     "firmware.saturations",
     "firmware.float_error",
@@ -80,11 +83,14 @@ def _latency_metrics(record: Record, diagnostics: dict[Diagnostic, FloatArray]) 
 
 def _link_metrics(record: Record) -> Measurements:
     link = record.link
-    uncounted = Measurement(untested="the device is the master, and the rig cannot count its retries")
+    no_values = sum(link.no_value.values())
+    uncounted = Measurement(untested="the device is the master, and the rig cannot count its retries or connections")
     return {
         "link.retries": uncounted if link.retries is None else Measurement(float(link.retries)),
         "link.discarded": Measurement(float(link.discarded)),
-        "link.clamped": Measurement(float(link.clamped)),
+        "link.clamped": Measurement(float(link.clamped + sum(link.out_of_range.values()) + no_values)),
+        NO_VALUE: Measurement(float(no_values)),
+        "link.reconnects": uncounted if link.retries is None else Measurement(float(link.reconnects)),
     }
 
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, model_validator
 
-from hil.catalog.section import Count, Duration, Name, Period, Section
-from hil.core.errors import KeyProblem
+from hil.catalog.section import Count, Duration, Name, Names, Period, Section
+from hil.core.errors import KeyProblem, nearest
 from hil.rigfile.schema.entries import CountEntry, Entry, SignalEntry, count_entry
 
 # A longer wait would look like a hang.
@@ -15,10 +15,15 @@ _LONGEST_WAIT_S = 600
 _MOST_RETRIES = 20
 _LONGEST_WATCHDOG_S = 86400
 
+# A faster heartbeat would leave the link no time for the signals.
+_SHORTEST_HEARTBEAT_S = 0.01
+
 # These are the Modbus protocol's own limits.
 _LARGEST_UNIT = 255
 _MOST_REGISTERS_READ = 125
 _LARGEST_WORD = 0xFFFF
+
+_THIRD_PARTY_KEYS = ("handshake", "reset", "heartbeat", "max_gap")
 
 
 class Handshake(Section):
@@ -47,6 +52,12 @@ class Reset(_Placed):
     value: Annotated[Count, Field(le=_LARGEST_WORD)] = 1
 
 
+class Heartbeat(_Placed):
+    """A register that the rig keeps changing."""
+
+    period: Annotated[Period, Field(ge=_SHORTEST_HEARTBEAT_S, le=_LONGEST_WAIT_S)] = 0.5
+
+
 class TargetSection(Section):
     """The device under test, and the link to it."""
 
@@ -57,17 +68,33 @@ class TargetSection(Section):
     boot: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 5.0
     unit: Annotated[Count, Field(le=_LARGEST_UNIT)] = 1
     max_registers: Annotated[Count, Field(ge=2, le=_MOST_REGISTERS_READ)] = 120
+    max_gap: Annotated[Count, Field(le=_MOST_REGISTERS_READ)] = 0
+    request_gap: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 0.0
     image: str | None = None
     clock: Literal["rig", "device"] = "rig"
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
     handshake: Handshake | None = None
     reset: Reset | None = None
+    heartbeat: Heartbeat | None = None
+    write_on_change: Names = Field(default_factory=list)
     registers: dict[Name, SignalEntry] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _true_names_every_signal(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and isinstance(data.get("write_on_change"), bool)):
+            return data
+        registers = data.get("registers")
+        is_for_all = data["write_on_change"] and isinstance(registers, dict)
+        return data | {"write_on_change": list(data["registers"]) if is_for_all else []}
 
     @model_validator(mode="after")
     def _is_ours_or_theirs(self) -> Self:
-        other_kinds_keys = ("image", "clock", "watchdog") if self.registers else ("handshake", "reset")
+        other_kinds_keys = ("image", "clock", "watchdog") if self.registers else _THIRD_PARTY_KEYS
         if misplaced := self.model_fields_set.intersection(other_kinds_keys):
             cause = "is for our own firmware, not for" if self.registers else "is only for"
             raise KeyProblem(min(misplaced), f"{cause} a device described by [target.registers]")
+        for name in self.write_on_change:
+            if self.registers and name not in self.registers:
+                raise KeyProblem("write_on_change", f"{name} is not mapped. {nearest(name, self.registers)}")
         return self

@@ -7,17 +7,18 @@ import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
 
 from pymodbus.pdu.utils import pack_bitstring, unpack_bitstring
 
 from targets.device import LinkCounts, Wire
-from targets.errors import NoReply, Refused
-from targets.links.modbus.codes import ExceptionCode, Function
-from targets.links.modbus.framing import Expected, Framing, RtuFraming, TcpFraming
+from targets.errors import NoReply, Refused, TargetError
+from targets.links.modbus.codes import GATEWAY_EXCEPTIONS, PASSING_EXCEPTIONS, ExceptionCode, Function
+from targets.links.modbus.framing import Expected, Framing, TcpFraming
+from targets.links.modbus.line import Line
 from targets.links.modbus.registers import BIT_TABLES, Table, from_words, to_words
-from targets.links.modbus.wire import SerialAddress, open_wire, parse_url
-from targets.system.terminal import is_pseudo_terminal
+from targets.links.modbus.wire import parse_url
+from targets.links.settings import LinkSettings as LinkSettings
+from targets.links.settings import RequestGap
 
 # The most that one request carries. Both are within the standard's limit for every function.
 _MAX_REGISTERS = 120
@@ -26,15 +27,9 @@ _MAX_BITS = 1968
 # The value with which function 5 turns a coil on.
 _COIL_ON = 0xFF00
 
-# A busy device is asked again after this fraction of the timeout.
+# A busy device is asked again after this fraction of the timeout, up to a limit.
 _BUSY_PAUSE_FRACTION = 0.1
-
-# Connecting and sending get at least this long, however short the timeout for a reply is.
-_MIN_WIRE_TIMEOUT_S = 1.0
-
-# The serial-line standard separates frames by 3.5 characters of 11 bits, and by no less than 1.75 ms.
-_FRAME_GAP_BITS = 3.5 * 11
-_MIN_FRAME_GAP_S = 0.00175
+_MAX_BUSY_PAUSE_S = 0.1
 
 _READ_FUNCTIONS = {
     "coil": Function.READ_COILS,
@@ -43,25 +38,12 @@ _READ_FUNCTIONS = {
     "input": Function.READ_INPUT_REGISTERS,
 }
 _EXCEPTION_NAMES = {code.value: code.name.lower().replace("_", " ") for code in ExceptionCode}
-
-
-@dataclass(frozen=True)
-class LinkSettings:
-    """How to address a device, and how long to wait for it."""
-
-    unit: int = 1
-    timeout_s: float = 1.0
-    """For one reply."""
-    retries: int = 2
-    boot_s: float = 5.0
-    """How long a device may stay silent after its port is opened."""
-    max_registers: int = _MAX_REGISTERS
-    """In one request."""
-
-    @property
-    def total_timeout_s(self) -> float:
-        """The longest wait for a reply, retries included."""
-        return self.timeout_s * (self.retries + 1)
+_EXCEPTION_HINTS: dict[int, str] = {
+    ExceptionCode.ILLEGAL_ADDRESS: (
+        "Addresses are zero-based: 40001 in a manual's 4xxxx numbering is holding register 0"
+    ),
+    **dict.fromkeys(GATEWAY_EXCEPTIONS, "Check target.unit, and the line from the gateway to the device"),
+}
 
 
 class Refusal(Refused):
@@ -70,8 +52,8 @@ class Refusal(Refused):
     def __init__(self, function: int, address: int, code: int) -> None:
         meaning = _EXCEPTION_NAMES.get(code, "unknown")
         message = f"the device refused function {function} at {address}: exception {code}, {meaning}"
-        if code == ExceptionCode.ILLEGAL_ADDRESS:
-            message += ". Addresses are zero-based: 40001 in a manual's 4xxxx numbering is holding register 0"
+        if hint := _EXCEPTION_HINTS.get(code):
+            message += f". {hint}"
         super().__init__(message)
         self.code = code
         self.is_permanent = code <= ExceptionCode.ILLEGAL_VALUE
@@ -88,6 +70,7 @@ class Client:
         self.counts = counts
         self.settings = settings
         self._framing = framing
+        self._request_gap = RequestGap(settings.request_gap_s)
         self._max_registers = min(settings.max_registers, _MAX_REGISTERS)
         self._max_bits = _MAX_BITS
         self._unsupported: set[Function] = set()
@@ -142,13 +125,19 @@ class Client:
         deadline = time.monotonic() + self.settings.boot_s
         request, expected = _read_request(table, address, 1)
         is_retry = False
-        while self._framing.ask(request, expected, self.settings.timeout_s, is_retry=is_retry) is None:
+        while (reply := self._ask(request, expected, is_retry=is_retry)) is None or _is_passing_refusal(request, reply):
             if time.monotonic() > deadline:
-                raise NoReply(
-                    f"the device did not answer within {self.settings.boot_s:g} s. "
-                    f"Check its power, its line settings and its unit id ({self.settings.unit})"
+                raise (
+                    _refusal(request, reply)
+                    if reply
+                    else self._silence(
+                        f"within {self.settings.boot_s:g} s",
+                        f". Check its power, its line settings and its unit id ({self.settings.unit})",
+                    )
                 )
-            is_retry = True
+            if reply:
+                self._pause()
+            is_retry = reply is None
 
     def _write_registers(self, address: int, data: bytes) -> bytes:
         words = to_words(data)
@@ -214,43 +203,108 @@ class Client:
         return replies
 
     def _transact(self, request: bytes, expected: Expected) -> bytes:
-        """Send a request until it is answered, and return the reply."""
-        timeout_s = self.settings.timeout_s
-        attempts = self.settings.retries + 1
-        reply = None
-        for attempt in range(attempts):
-            if attempt > 0:
-                self.counts.retries += 1
-            reply = self._framing.ask(request, expected, timeout_s, is_retry=attempt > 0 and reply is None)
+        """Send a request until it is answered, and return the reply. A busy device has as long as a silent one."""
+        settings = self.settings
+        deadline = time.perf_counter() + settings.total_timeout_s
+        silences = 0
+        is_retry = False
+        while True:
+            reply = self._ask(request, expected, is_retry=is_retry)
             if reply is None:
-                continue
-            if reply[0] == request[0]:
+                silences += 1
+                if silences > settings.retries:
+                    raise self._silence(f"in {silences} tries of {settings.timeout_s:g} s")
+            elif reply[0] == request[0]:
                 return reply
-            if reply[1] != ExceptionCode.BUSY:
-                break
-            time.sleep(_BUSY_PAUSE_FRACTION * timeout_s)
-        if reply is None:
-            raise NoReply(f"the device did not answer in {attempts} tries of {timeout_s:g} s")
-        raise Refusal(function=request[0], address=int.from_bytes(request[1:3]), code=reply[1])
+            elif _is_passing_refusal(request, reply) and time.perf_counter() < deadline:
+                self._pause()
+            else:
+                raise _refusal(request, reply)
+            is_retry = reply is None
+            self.counts.retries += 1
+
+    def _ask(self, request: bytes, expected: Expected, *, is_retry: bool) -> bytes | None:
+        with self._request_gap:
+            return self._framing.ask(request, expected, self.settings.timeout_s, is_retry=is_retry)
+
+    def _pause(self) -> None:
+        time.sleep(min(_BUSY_PAUSE_FRACTION * self.settings.timeout_s, _MAX_BUSY_PAUSE_S))
+
+    def _silence(self, how_long: str, advice: str = "") -> NoReply:
+        if isinstance(self._framing, TcpFraming) and self._framing.wrong_id is not None:
+            advice = (
+                f". A reply came with the transaction id {self._framing.wrong_id}, which is not the request's. "
+                "Either it was very late, or the device does not copy the id as Modbus TCP requires"
+            )
+        return NoReply(f"the device did not answer {how_long}{advice}")
+
+
+class _ReconnectingClient(Client):
+    """A client that opens its wire again. Every request of the rig's can be repeated without harm.
+
+    A TCP connection is replaced as soon as it is lost, and after a silence, since a firewall may have dropped it.
+    Opening a serial port may reset the board, so it is opened again only after its loss has been reported.
+    """
+
+    def __init__(self, line: Line, counts: LinkCounts, settings: LinkSettings) -> None:
+        super().__init__(line.framing, counts, settings)
+        self._line = line
+        self._needs_opening = False
+        # What became of the last connection, if nothing has been heard from the device since.
+        self._loss = ""
+
+    def _ask(self, request: bytes, expected: Expected, *, is_retry: bool) -> bytes | None:
+        try:
+            reply = self._ask_on_open_wire(request, expected, is_retry=is_retry)
+        except TargetError as error:
+            self._needs_opening = True
+            if not self._line.is_socket or self._loss:
+                raise
+            self._loss = str(error)
+            return self._ask(request, expected, is_retry=False)
+        if reply:
+            self._loss = ""
+        return reply
+
+    def _ask_on_open_wire(self, request: bytes, expected: Expected, *, is_retry: bool) -> bytes | None:
+        if self._needs_opening:
+            try:
+                self._framing = self._line.open_again()
+            except TargetError as error:
+                raise TargetError(f"{self._loss or 'the link is lost'}; {error}") from error
+            self._needs_opening = False
+            self.counts.reconnects += 1
+        return super()._ask(request, expected, is_retry=is_retry)
+
+    def _silence(self, how_long: str, advice: str = "") -> NoReply:
+        self._needs_opening = self._line.is_socket
+        silence = super()._silence(how_long, advice)
+        return NoReply(f"{self._loss}; on a new connection, {silence}") if self._loss else silence
 
 
 @contextmanager
-def connect(url: str, settings: LinkSettings, wrap: Callable[[Wire], Wire] | None = None) -> Iterator[Client]:
+def connect(
+    url: str, settings: LinkSettings, wrap: Callable[[Wire], Wire] | None = None, *, reconnects: bool = False
+) -> Iterator[Client]:
     """Open a client, and close its port or socket afterwards.
 
     Args:
-        url: `rtu:PORT` or `tcp://HOST:PORT`.
+        url: `rtu:PORT`, `tcp://HOST:PORT` or `rtu+tcp://HOST:PORT`.
         settings: The unit id and the timeouts.
         wrap: Puts something between the client and its wire, such as faults.
+        reconnects: Whether a lost link is opened again. The port of a program that has ended may soon be another's.
     """
-    address = parse_url(url)
     counts = LinkCounts()
-    with closing(open_wire(address, max(settings.timeout_s, _MIN_WIRE_TIMEOUT_S), settings.boot_s)) as plain_wire:
-        wire = wrap(plain_wire) if wrap else plain_wire
-        if isinstance(address, SerialAddress):
-            yield Client(RtuFraming(wire, settings.unit, counts, _frame_gap_s(address)), counts, settings)
-        else:
-            yield Client(TcpFraming(wire, settings.unit, counts), counts, settings)
+    with closing(Line(parse_url(url), settings, counts, wrap)) as line:
+        yield _ReconnectingClient(line, counts, settings) if reconnects else Client(line.framing, counts, settings)
+
+
+def _is_passing_refusal(request: bytes, reply: bytes) -> bool:
+    return reply[0] != request[0] and reply[1] in PASSING_EXCEPTIONS
+
+
+def _refusal(request: bytes, reply: bytes) -> Refusal:
+    return Refusal(function=request[0], address=int.from_bytes(request[1:3]), code=reply[1])
 
 
 def _read_request(table: Table, address: int, count: int) -> tuple[bytes, Expected]:
@@ -268,10 +322,3 @@ def _leading_widths(widths: Sequence[int], limit: int) -> Sequence[int]:
         if total > limit:
             return widths[: max(position, 1)]
     return widths
-
-
-def _frame_gap_s(address: SerialAddress) -> float:
-    """Return the silence that must separate frames. A pseudo-terminal needs none."""
-    if is_pseudo_terminal(address.port):
-        return 0.0
-    return max(_FRAME_GAP_BITS / address.baud, _MIN_FRAME_GAP_S)

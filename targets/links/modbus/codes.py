@@ -28,4 +28,16 @@ class ExceptionCode(IntEnum):
     ILLEGAL_ADDRESS = 2
     ILLEGAL_VALUE = 3
     DEVICE_FAILURE = 4
+    ACKNOWLEDGE = 5
     BUSY = 6
+    NEGATIVE_ACKNOWLEDGE = 7
+    MEMORY_PARITY_ERROR = 8
+    GATEWAY_PATH_UNAVAILABLE = 10
+    GATEWAY_TARGET_FAILED_TO_RESPOND = 11
+
+
+# A gateway sends these in place of a device that it cannot reach.
+GATEWAY_EXCEPTIONS = (ExceptionCode.GATEWAY_PATH_UNAVAILABLE, ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND)
+
+# These mean "not now", so the same request may succeed later.
+PASSING_EXCEPTIONS = (ExceptionCode.ACKNOWLEDGE, ExceptionCode.BUSY, *GATEWAY_EXCEPTIONS)

@@ -64,7 +64,10 @@ class Framing(Protocol):
 
 
 class TcpFraming:
-    """Modbus TCP. A reply is matched by its transaction number. A retry keeps the number, so either reply will do."""
+    """Modbus TCP. A reply is matched by its transaction id. A retry keeps the id, so either reply will do.
+
+    Some devices put 0 in every reply, which the rig never sends. Their late replies are waited out, as on RTU.
+    """
 
     def __init__(self, wire: Wire, unit: int, counts: LinkCounts) -> None:
         self._wire = wire
@@ -73,24 +76,51 @@ class TcpFraming:
         self._encode = FramerSocket(DecodePDU(is_server=False)).encode
         self._transaction = 0
         self._received = b""
+        self._device_omits_ids = False
+        self._replies_owed = 0
+        self.wrong_id: int | None = None
+        """The id of a reply that had the right form and was discarded, if no reply has been accepted since."""
 
     def ask(self, request: bytes, expected: Expected, timeout_s: float, *, is_retry: bool) -> bytes | None:
         """Send a request once, and return its reply or refusal, or None after the timeout."""
         if not is_retry:
+            if self._device_omits_ids:
+                self._discard_late_replies(_LATE_REPLY_TIMEOUTS * timeout_s)
+            self._replies_owed = 0
             self._transaction = self._transaction % _MAX_TRANSACTION + 1
         request_frame = self._encode(request, self._unit, self._transaction)
         self._wire.send(request_frame)
+        self._replies_owed += 1
         deadline = time.perf_counter() + timeout_s
         while timeout_s > 0:
             self._received += self._wire.receive(timeout_s)
             while frame := self._take_frame():
                 reply = frame[_TCP_HEADER_BYTES:]
-                if frame[_TCP_TRANSACTION] == request_frame[_TCP_TRANSACTION] and expected.matches(reply):
+                if expected.matches(reply) and self._accepts_id(int.from_bytes(frame[_TCP_TRANSACTION])):
+                    self._replies_owed -= 1
                     self._counts.bytes += len(request_frame) + len(frame)
                     return reply
                 self._counts.discarded += 1
             timeout_s = deadline - time.perf_counter()
         return None
+
+    def _accepts_id(self, transaction: int) -> bool:
+        self._device_omits_ids |= transaction == 0
+        self.wrong_id = None if transaction in (0, self._transaction) else transaction
+        return self.wrong_id is None
+
+    def _discard_late_replies(self, wait_s: float) -> None:
+        """Discard what has come unasked, after waiting up to this long for the replies that are owed."""
+        deadline = time.perf_counter() + wait_s
+        left_s = 0.0
+        while True:
+            self._received += self._wire.receive(left_s)
+            while self._take_frame():
+                self._counts.discarded += 1
+                self._replies_owed -= 1
+            left_s = deadline - time.perf_counter()
+            if self._replies_owed <= 0 or left_s <= 0:
+                return
 
     def _take_frame(self) -> bytes | None:
         """Remove and return the first frame received, if all of it has come."""

@@ -23,7 +23,10 @@ class _Block:
 
 
 class ModbusLink:
-    """A `targets.device.Link` through a register map. It touches no address that the map does not name."""
+    """A `targets.device.Link` through a register map.
+
+    It writes no address that the map does not name, and reads none unless `max_gap` allows.
+    """
 
     def __init__(self, client: Client, registers: Iterable[Register]) -> None:
         self.counts = client.counts
@@ -31,7 +34,8 @@ class ModbusLink:
         self._client = client
         self._registers = {register.name: register for register in registers}
         # Every tick asks for the same names, so they are grouped once.
-        self._blocks_by_names: dict[tuple[str, ...], list[_Block]] = {}
+        self._blocks_by_names: dict[tuple[tuple[str, ...], int], list[_Block]] = {}
+        self._max_gap = client.settings.max_gap
 
     def wait_for_boot(self) -> None:
         """Ask for the map's first value until the device answers. Opening its port may have reset it."""
@@ -50,10 +54,18 @@ class ModbusLink:
         """Return whether the value takes several registers, which a device may update one at a time."""
         return self._registers[name].width > 1
 
+    def type_of(self, name: str) -> str:
+        """Return the name of the value's type."""
+        return self._registers[name].type
+
+    def requests_for(self, names: Sequence[str]) -> int:
+        """Return how many requests it takes to read these values together."""
+        return len(_group_adjacent(map(self._registers.__getitem__, names), self._max_gap))
+
     def read(self, names: Sequence[str]) -> list[float]:
         """Return the values in the order of `names`. Adjacent ones share a request."""
         values = {}
-        for block in self._blocks(tuple(names)):
+        for block in self._blocks(tuple(names), self._max_gap):
             data = self._client.read(block.address, block.widths, block.table)
             for register in block.registers:
                 start = 2 * (register.address - block.address)
@@ -72,7 +84,7 @@ class ModbusLink:
             else:
                 flags_by_address[register.address].append(register)
 
-        for block in self._blocks(tuple(whole_values)):
+        for block in self._blocks(tuple(whole_values), max_gap=0):
             data = b"".join(encoded[register.name] for register in block.registers)
             self._client.write(block.address, block.widths, data, block.table)
         for address, flags in flags_by_address.items():
@@ -108,20 +120,20 @@ class ModbusLink:
             return
         self._client.write(address, (1,), (present & ~mask | bits).to_bytes(2))
 
-    def _blocks(self, names: tuple[str, ...]) -> list[_Block]:
-        if names not in self._blocks_by_names:
-            self._blocks_by_names[names] = _group_adjacent(self._registers[name] for name in names)
-        return self._blocks_by_names[names]
+    def _blocks(self, names: tuple[str, ...], max_gap: int) -> list[_Block]:
+        if (names, max_gap) not in self._blocks_by_names:
+            self._blocks_by_names[names, max_gap] = _group_adjacent(map(self._registers.__getitem__, names), max_gap)
+        return self._blocks_by_names[names, max_gap]
 
 
-def _group_adjacent(registers: Iterable[Register]) -> list[_Block]:
+def _group_adjacent(registers: Iterable[Register], max_gap: int) -> list[_Block]:
     blocks: list[_Block] = []
     for register in in_address_order(registers):
         previous = blocks[-1].registers[-1] if blocks else None
-        if previous is None or previous.table != register.table or previous.end < register.address:
+        if previous is None or previous.table != register.table or register.address - previous.end > max_gap:
             blocks.append(_Block(register.table, register.address, [register], [register.width]))
             continue
         blocks[-1].registers.append(register)
-        if register.address == previous.end:
-            blocks[-1].widths.append(register.width)
+        if register.address >= previous.end:
+            blocks[-1].widths += [1] * (register.address - previous.end) + [register.width]
     return blocks

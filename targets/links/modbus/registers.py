@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from targets.errors import SetupError
+from targets.links.number_types import NUMBER_TYPES
 from targets.links.point import Point
 
 Table = Literal["holding", "input", "coil", "discrete"]
@@ -22,28 +22,6 @@ BIT_TABLES = ("coil", "discrete")
 TABLE_SIZE = 0x10000
 
 _BITS_PER_REGISTER = 16
-
-# The largest finite IEEE 754 single-precision number.
-_FLOAT32_MAX = 3.4028234663852886e38
-
-
-class _Encoding(NamedTuple):
-    """How a raw number is packed, and the range that fits."""
-
-    layout: struct.Struct
-    low: float
-    high: float
-
-
-_ENCODINGS = {
-    "bool": _Encoding(struct.Struct(">H"), 0, 1),
-    "int16": _Encoding(struct.Struct(">h"), -(2**15), 2**15 - 1),
-    "uint16": _Encoding(struct.Struct(">H"), 0, 2**16 - 1),
-    "int32": _Encoding(struct.Struct(">i"), -(2**31), 2**31 - 1),
-    "uint32": _Encoding(struct.Struct(">I"), 0, 2**32 - 1),
-    "float32": _Encoding(struct.Struct(">f"), -_FLOAT32_MAX, _FLOAT32_MAX),
-    "float64": _Encoding(struct.Struct(">d"), -math.inf, math.inf),
-}
 
 
 @dataclass(frozen=True)
@@ -68,7 +46,7 @@ class Register(Point):
     @property
     def width(self) -> int:
         """How many addresses the value takes."""
-        return _ENCODINGS[self.type].layout.size // 2
+        return NUMBER_TYPES[self.type].layout.size // 2
 
     @property
     def end(self) -> int:
@@ -78,7 +56,7 @@ class Register(Point):
     @property
     def resolution(self) -> float:
         """One count, in the signal's unit. It is 0 for a floating-point value."""
-        return 0.0 if self.type.startswith("float") else abs(self.scale)
+        return 0.0 if NUMBER_TYPES[self.type].is_float else abs(self.scale)
 
     @property
     def writable(self) -> bool:
@@ -94,19 +72,15 @@ class Register(Point):
 
     def encode(self, value: float) -> tuple[bytes, bool]:
         """Return the value's bytes, and whether it had to be clamped to fit. Bits outside `mask` are zero."""
-        layout, low, high = _ENCODINGS[self.type]
-        raw = self.unscaled(value)
-        if self.resolution and math.isfinite(raw):
-            raw = round(raw)
-        clamped = not low <= raw <= high
-        raw = min(max(raw, low), high)
+        number_type = NUMBER_TYPES[self.type]
+        raw, clamped = number_type.fit(self.unscaled(value))
         if self.bit is not None:
             raw = int(raw) << self.bit
-        return self._reorder(layout.pack(raw)), clamped
+        return self._reorder(number_type.layout.pack(raw)), clamped
 
     def decode(self, data: bytes) -> float:
         """Return the value that these bytes hold, in the signal's unit."""
-        (raw,) = _ENCODINGS[self.type].layout.unpack(self._reorder(data))
+        (raw,) = NUMBER_TYPES[self.type].layout.unpack(self._reorder(data))
         if self.bit is not None:
             raw = raw >> self.bit & 1
         elif self.type == "bool":
@@ -172,6 +146,7 @@ def _check_register(register: Register) -> None:
             raise SetupError(f'{name}: one bit cannot hold a {register.type}. Set type = "bool", or leave `bit` out')
         if not 0 <= register.bit < _BITS_PER_REGISTER:
             raise SetupError(f"{name}: a register has no bit {register.bit}. Give 0, the least significant, to 15")
+    register.check_codes(register.type)
     if register.address < 0 or register.end > TABLE_SIZE:
         raise SetupError(
             f"{name}: {register.type} at {register.address} lies outside 0 to 65535. "

@@ -14,8 +14,14 @@ import serial
 
 from targets.device import Wire
 from targets.errors import SetupError, TargetError
+from targets.links.modbus.ascii import AsciiWire
+from targets.system.terminal import is_pseudo_terminal
 
-_SERIAL_DEFAULTS = {"baud": "115200", "parity": "N", "stop": "1"}
+_SERIAL_DEFAULTS = {"baud": "115200", "parity": "N", "stop": "1", "bits": "8", "framing": ""}
+
+# The serial-line standard separates frames by 3.5 characters of 11 bits, and by no less than 1.75 ms.
+_FRAME_GAP_BITS = 3.5 * 11
+_MIN_FRAME_GAP_S = 0.00175
 
 # From the slowest standard rate to that of the fastest USB adapters.
 _MIN_BAUD = 50
@@ -38,8 +44,11 @@ class SerialAddress:
     port: str
     baud: int
     parity: str
-    """N, E or O."""
+    """None, even, odd, mark or space, by its capital initial."""
     stop_bits: int
+    data_bits: int = 8
+    is_ascii: bool = False
+    """Whether the line carries Modbus ASCII in place of RTU."""
 
 
 @dataclass(frozen=True)
@@ -48,15 +57,17 @@ class TcpAddress:
 
     host: str
     port: int
+    carries_rtu: bool = False
+    """Whether the connection carries RTU frames, as one to a serial device server does."""
 
 
 def is_url(text: str) -> bool:
     """Return whether a target's name is meant as a Modbus URL. `parse_url` checks its form."""
-    return text.startswith(("rtu:", "tcp:"))
+    return text.startswith(("rtu:", "tcp:", "rtu+tcp:"))
 
 
 def parse_url(url: str) -> SerialAddress | TcpAddress:
-    """Parse `rtu:PORT?baud=115200&parity=N&stop=1` or `tcp://HOST:PORT`, or raise `SetupError`.
+    """Parse `rtu:PORT?baud=115200&parity=N&stop=1`, `tcp://HOST:PORT` or `rtu+tcp://HOST:PORT`, or raise `SetupError`.
 
     With no host, the address is loopback.
     """
@@ -72,7 +83,8 @@ def open_wire(address: SerialAddress | TcpAddress, timeout_s: float, boot_s: flo
         boot_s: How long a device may refuse the connection, because it is still starting.
     """
     if isinstance(address, SerialAddress):
-        return SerialWire(address, timeout_s)
+        wire = SerialWire(address, timeout_s)
+        return AsciiWire(wire) if address.is_ascii else wire
     deadline = time.monotonic() + boot_s
     while True:
         try:
@@ -83,31 +95,48 @@ def open_wire(address: SerialAddress | TcpAddress, timeout_s: float, boot_s: flo
         time.sleep(_CONNECT_RETRY_S)
 
 
+def frame_gap_s(address: SerialAddress | TcpAddress) -> float:
+    """Return the silence that must separate RTU frames. Only a real serial line needs any."""
+    if isinstance(address, TcpAddress) or is_pseudo_terminal(address.port):
+        return 0.0
+    return max(_FRAME_GAP_BITS / address.baud, _MIN_FRAME_GAP_S)
+
+
 def _parse_serial_url(url: str) -> SerialAddress:
     port, _, query = url.removeprefix("rtu:").partition("?")
     options = _SERIAL_DEFAULTS | dict(parse_qsl(query, keep_blank_values=True))
     baud = options["baud"]
     parity = options["parity"].upper()
     stop_bits = options["stop"]
+    data_bits = options["bits"]
+    framing = options["framing"].lower() or ("ascii" if data_bits == "7" else "rtu")
     is_valid = (
         port
         and options.keys() == _SERIAL_DEFAULTS.keys()
         and baud.isdecimal()
         and _MIN_BAUD <= int(baud) <= _MAX_BAUD
-        and parity in ("N", "E", "O")
+        and parity in ("N", "E", "O", "M", "S")
         and stop_bits in ("1", "2")
+        and data_bits in ("7", "8")
+        and framing in ("rtu", "ascii")
     )
     if not is_valid:
-        raise SetupError(f"{url!r}: write rtu:PORT?baud=115200&parity=N&stop=1, with parity N, E or O")
-    return SerialAddress(port, int(baud), parity, int(stop_bits))
+        raise SetupError(
+            f"{url!r}: write rtu:PORT?baud=115200&parity=N&stop=1&bits=8&framing=rtu, "
+            "with parity N, E, O, M or S, 1 or 2 stop bits, 7 or 8 data bits, and framing rtu or ascii"
+        )
+    if data_bits == "7" and framing == "rtu":
+        raise SetupError(f"{url!r}: RTU frames need 8 data bits. A line of 7 carries Modbus ASCII: write framing=ascii")
+    return SerialAddress(port, int(baud), parity, int(stop_bits), int(data_bits), is_ascii=framing == "ascii")
 
 
 def _parse_tcp_url(url: str) -> TcpAddress:
     with suppress(ValueError):
         parts = urlsplit(url)
-        if parts.scheme == "tcp" and parts.netloc and parts.path in ("", "/") and not parts.query:
-            return TcpAddress(parts.hostname or "127.0.0.1", _DEFAULT_TCP_PORT if parts.port is None else parts.port)
-    raise SetupError(f"{url!r}: write tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
+        if parts.scheme in ("tcp", "rtu+tcp") and parts.netloc and parts.path in ("", "/") and not parts.query:
+            port = _DEFAULT_TCP_PORT if parts.port is None else parts.port
+            return TcpAddress(parts.hostname or "127.0.0.1", port, carries_rtu=parts.scheme == "rtu+tcp")
+    raise SetupError(f"{url!r}: write tcp://HOST:PORT or rtu+tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
 
 
 class _Stream:
@@ -155,7 +184,12 @@ class SerialWire(_Stream):
     def __init__(self, address: SerialAddress, timeout_s: float) -> None:
         try:
             self._port = serial.Serial(
-                address.port, address.baud, parity=address.parity, stopbits=address.stop_bits, exclusive=True
+                address.port,
+                address.baud,
+                address.data_bits,
+                parity=address.parity,
+                stopbits=address.stop_bits,
+                exclusive=True,
             )
         except Exception as error:  # pyserial lets termios.error through, which has no narrower base
             raise TargetError(f"cannot open {address.port}: {error}") from error
