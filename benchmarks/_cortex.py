@@ -1,4 +1,4 @@
-"""Counting the instructions in a `law_step`, for our C and a peer's alike, on the emulated CPU alone."""
+"""Counting the instructions in one step, for our C and a peer's alike, on the emulated CPU alone."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ GCC = "arm-none-eabi-gcc"
 _MEMORY_BYTES = 0x100000
 _RETURN, _STATE, _IN, _OUT, _STACK = 0x80000, 0x90000, 0xA0000, 0xA1000, _MEMORY_BYTES
 _SCRIPT = (
-    "SECTIONS { .all 0x1000 : { KEEP(*(.text.law_*)) *(.text* .rodata* .data* .bss*) } /DISCARD/ : { *(.ARM.*) } }"
+    "SECTIONS { .all 0x1000 : { KEEP(*(.text.*_init)) *(.text* .rodata* .data* .bss*) } /DISCARD/ : { *(.ARM.*) } }"
 )
 
 
@@ -28,13 +28,13 @@ def compilers() -> list[str]:
     return ["zig", *([GCC] if shutil.which(GCC) else [])]
 
 
-def build(sources: dict[str, str], compiler: str, cpu: str, flags: Sequence[str]) -> bytes:
-    """An ELF file with `law_init` and `law_step`, and software floating point."""
+def build(sources: dict[str, str], compiler: str, cpu: str, flags: Sequence[str], prefix: str = "law") -> bytes:
+    """An ELF file with `PREFIX_init` and `PREFIX_step`, and software floating point."""
     if compiler == GCC:
         command = [GCC, f"-mcpu={cpu}", "-mthumb", "-mfloat-abi=soft", "-ffreestanding", "-ffunction-sections"]
-        command += ["-nostdlib", "-Wl,-e,law_step", "-T", "cortex_m.ld"]
+        command += ["-nostdlib", f"-Wl,-e,{prefix}_step", "-T", "cortex_m.ld"]
     else:
-        command = [str(zig()), "cc", *(flag.replace("reset", "law_step") for flag in cortex_m_flags(cpu))]
+        command = [str(zig()), "cc", *(flag.replace("reset", f"{prefix}_step") for flag in cortex_m_flags(cpu))]
     command += [*flags, *(name for name in sources if name.endswith(".c")), *(["-lgcc"] * (compiler == GCC))]
 
     def make() -> bytes:
@@ -45,7 +45,7 @@ def build(sources: dict[str, str], compiler: str, cpu: str, flags: Sequence[str]
     return cached("bench", repr((command, sorted(sources.items()), _SCRIPT)), make)
 
 
-def run_steps(elf: bytes, cpu: str, inputs: np.ndarray, outputs: int) -> tuple[int, np.ndarray]:
+def run_steps(elf: bytes, cpu: str, inputs: np.ndarray, outputs: int, prefix: str = "law") -> tuple[int, np.ndarray]:
     """(instructions in the worst step, each step's outputs), for rows of 32-bit inputs."""
     engine, file = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB), ELFFile(io.BytesIO(elf))
     engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{cpu.upper().replace('-', '_')}"))
@@ -69,10 +69,10 @@ def run_steps(elf: bytes, cpu: str, inputs: np.ndarray, outputs: int) -> tuple[i
         engine.emu_start(entries[name] | 1, _RETURN)
         return sum(instructions(*block) for block in blocks if block[0] != _RETURN)
 
-    call("law_init")
+    call(f"{prefix}_init")
     counts, answers = [], []
     for row in inputs:
         engine.mem_write(_IN, row.tobytes())
-        counts.append(call("law_step"))
+        counts.append(call(f"{prefix}_step"))
         answers.append(np.frombuffer(engine.mem_read(_OUT, 4 * outputs), inputs.dtype))
     return max(counts), np.array(answers)

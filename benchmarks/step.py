@@ -62,7 +62,8 @@ def _case(overrides: dict[str, int]) -> Contest:
     designed = design(load_rig("digester", overrides).setup(""))
     estimator, context = designed.spec.sections()[-1]
     observer, _ = estimator.full_filter(context, designed.process)
-    feedback = designed.laws["controller"].linear.system[0, 0]
+    # From the set point to the steam, which is the gain on the error.
+    feedback = designed.laws["controller"].linear.system[0, 1]
     valve = designed.spec.signals["steam"]
     # From rest, so that the bumpless start has nothing to absorb; and within the actuator's limits.
     setpoint = np.where(np.arange(_STEPS) >= 3, 2.0, 0.0)
@@ -87,8 +88,8 @@ def _ours(case: Contest, cpu: str, tolerance_k: float) -> int:
     kernel = case.design.kernel
     sent = {"hold": np.zeros(_STEPS), "outlet": case.inputs[:, 0], "setpoint": case.inputs[:, 1]}
     words = np.column_stack([to_words(sent[port.name], port.frac) for port in kernel.inputs])
-    elf = _cortex.build(emit_c(kernel), "zig", cpu, C_FLAGS)
-    count, answers = _cortex.run_steps(elf, cpu, words.astype("<i4"), len(kernel.outputs))
+    elf = _cortex.build(emit_c(kernel), "zig", cpu, C_FLAGS, kernel.name)
+    count, answers = _cortex.run_steps(elf, cpu, words.astype("<i4"), len(kernel.outputs), kernel.name)
     if not np.array_equal(answers, IntegerEvaluator(kernel).run(words)[0]):
         raise RuntimeError(f"our step on {cpu} differs from the integer reference")
     values = {port.name: column * port.resolution for port, column in zip(kernel.outputs, answers.T, strict=True)}

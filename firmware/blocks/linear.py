@@ -93,6 +93,7 @@ class StableFilter:
     def advance(self, inputs: Sequence[Deviation]) -> None:
         """Write the update of the state."""
         if self._state is not None:
+            self._kernel.stage(f"Update the state of the {self._state.variable.name}", "x(k+1) = A x + B inputs")
             self._kernel.assign(self._state, self._A @ self._state + _weighted(self._B, inputs))
 
 
@@ -126,6 +127,11 @@ class SettlingFilter:
         if self._state is None:
             return
         kernel = self._kernel
+        kernel.stage(
+            f"Update the state of the {self._name}",
+            "x(k) = A x(k-1) - (I - A)^-1 B (e(k) - e(k-1)): the distance from the steady state at these inputs",
+            "While tracking: x = 0.",
+        )
         value = self._A @ self._state
         for position, entry in enumerate(inputs):
             if self._X[:, position].any():
@@ -193,6 +199,7 @@ def linear_controller(
 
     tracking = None
     if isinstance(fast, SettlingFilter):
+        kernel.stage("Find whether to track the output", "tracking = not automatic, now or in the last step")
         tracking = write_tracking(kernel, workspace.status, bumpless_start=bumpless_start, prefix=workspace.prefix)
         # Where an offset fades for want of an integrator, a slower mode that had settled would be rushed along with it.
         has_fading_offset = len(slow.A) > marginal.nstates
@@ -204,6 +211,9 @@ def linear_controller(
     demands = []
     driven = []
     for row, (channel, prefix) in enumerate(zip(outputs, prefixes, strict=True)):
+        kernel.stage(
+            f"Demand for {channel.name}", "demand = nominal + C x + Ci xi + D e", "x: stable states; xi: integrators"
+        )
         reach = float(largest_gaps[row]) + float(np.abs(slow.C[row]).sum()) + channel.peak
         value = fast.output(row, inputs) + slow.C[row] @ integrator + channel.nominal
         demand = kernel.let(f"{prefix}demand", value, reach)
@@ -221,6 +231,11 @@ def linear_controller(
         driven.append(output)
 
     def update(achieved: Mapping[str, View]) -> VariableRoles:
+        kernel.stage(
+            "Update the integrators, with anti-windup by back-calculation",
+            "xi(k+1) = Ai xi + Bi e + L gap, where gap = achieved - demand",
+            "While tracking, L closes the gap at once. What rounding loses is carried to the next step.",
+        )
         next_state = slow.A @ integrator
         gaps = []
         for row, (output, prefix) in enumerate(zip(driven, prefixes, strict=True)):

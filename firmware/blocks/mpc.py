@@ -70,11 +70,18 @@ class Mpc:
         kernel = workspace.kernel
         prefix = workspace.prefix
         actuator = self._actuator
+        kernel.stage(
+            "Remember the inputs over their dead times",
+            "history[i + 1] = history[i]",
+            "A measured input enters as d + a d^2 + b d^3 ..., where d = reading - nominal.",
+        )
         lines = self._delay_lines(workspace)
         observer = StableFilter(kernel, f"{prefix}observer", self._predictor.observer, self._swings)
         inputs = [Deviation(line[-1], swing) for line, swing in zip(lines, self._swings, strict=False)]
+        kernel.stage("Choose the reading", "y = the process value, or while frozen the model's own C x + D inputs")
         inputs.append(self._reading(workspace, observer, inputs))
 
+        kernel.stage("The best plan with no limits", "ideal = Kx x + Ky inputs + Kr r + Kh history")
         setpoint_gains = self._predictor.from_setpoint
         value = observer.output(slice(1, None), inputs) + workspace.values[self._setpoint.name] * setpoint_gains
         for line, line_gains in zip(lines, self._predictor.from_lines, strict=True):
@@ -83,6 +90,7 @@ class Mpc:
         plan = self.solver.write(kernel, ideal, lines[0][0])
 
         # The limits once more, at the output's own scale, so that no rounding can pass them.
+        kernel.stage("Take the first move", "demand = last u + min(max(plan[1] - plan[0], least move), most move)")
         last_sent = kernel.state(f"{actuator.name}_sent", actuator.nominal, actuator.peak)
         move = kernel.let(f"{prefix}move", plan[1] - plan[0], actuator.peak)
         move = kernel.clamp(f"{prefix}move", move, *self.solver.programme.moves)
@@ -90,6 +98,7 @@ class Mpc:
         output = drive_output(kernel, actuator, demand, workspace.status, prefix=prefix, manual=workspace.manual)
 
         def update(achieved: Mapping[str, View]) -> VariableRoles:
+            kernel.stage("Remember what was sent", "last u = u; history[0] = u - nominal")
             kernel.assign(last_sent, output.sent)
             kernel.assign(lines[0][0], output.sent - actuator.nominal)
             observer.advance(inputs)

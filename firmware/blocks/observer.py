@@ -38,6 +38,9 @@ def linear_observer(
             # Its gain is zero, so this stand-in never reaches the kernel.
             known_now.append(Deviation(kernel.table(channel.name, 0.0), channel.swing))
 
+    kernel.stage(
+        "Estimates", "estimate = nominal + C x + D inputs", "inputs: each reading and actuator, less its nominal value"
+    )
     outputs = {}
     for row, estimate in enumerate(estimates):
         peak = max(estimate.peak, abs(estimate.nominal) + _HEADROOM * observed.reach[row])

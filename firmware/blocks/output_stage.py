@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from firmware.blocks.channel import WHOLE_NUMBERS, Channel
-from firmware.kernel.builder import KernelBuilder
+from firmware.kernel.builder import KernelBuilder, Named
 from firmware.kernel.expression import View
 from firmware.kernel.program import fraction_bits
 
@@ -81,6 +81,12 @@ def drive_output(
         manual: The operator's inputs, if the controller has a manual mode.
     """
     name = channel.name
+    kernel.stage(
+        f"Limit and send {name}",
+        "u = min(max(demand, low), high) while automatic",
+        "While frozen: u = its safe value if it has one, else the last u. One step after that: u = the last u.",
+        *(["In manual: u = the last u, until the manual value changes; then u = that value."] if manual else []),
+    )
     limited = kernel.clamp(f"{name}_limited", demand, channel.low, channel.high)
     if limited.variable.frac != fraction_bits(channel.peak):
         # Again at the output's scale, so that rounding to it cannot pass a limit.
@@ -90,7 +96,7 @@ def drive_output(
     tracking = tracking or write_tracking(kernel, status, bumpless_start=bumpless_start, prefix=prefix)
     sent = kernel.select(name, tracking.flag, 0, previous, limited)
     if channel.safe is not None:
-        sent = kernel.select(name, status, 0, channel.safe, sent)
+        sent = kernel.select(name, status, 0, Named(f"{name}_safe", channel.safe), sent)
     if manual:
         by_hand = _manual_output(kernel, channel, manual.values[name], previous)
         sent = kernel.select(name, manual.engaged, 0, by_hand, sent)
@@ -111,6 +117,7 @@ def _manual_output(kernel: KernelBuilder, channel: Channel, value: View, previou
 
 def at_limit(kernel: KernelBuilder, name: str, outputs: Sequence[DrivenOutput], others: Sequence[View] = ()) -> View:
     """Write a flag that is above zero while any of these outputs is at a limit, or any of the other flags is raised."""
+    kernel.stage("Find whether the inner loop is limited", "limited = 1 if it, or a loop below it, cannot move freely")
     flag = kernel.let(name, 0.0, WHOLE_NUMBERS)
     for other in others:
         flag = kernel.select(name, other, 0, 1, flag)
@@ -139,6 +146,10 @@ def external_reset(
     """
     channel = setpoint.channel
     name = f"{channel.name}_achieved"
+    kernel.stage(
+        f"External reset of {channel.name}",
+        "achieved = the inner set point, or the inner process value while that loop is limited",
+    )
     within_range = kernel.let(name, kernel.clamp(name, process_value, channel.low, channel.high), channel.peak)
     before = kernel.state_like(f"{name}_previous", setpoint.sent, channel.nominal)
     achieved = kernel.select(name, limited, 0, within_range, setpoint.sent)

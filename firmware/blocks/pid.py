@@ -56,6 +56,11 @@ def tunable_pid(
     """
     kernel = workspace.kernel
     prefix = workspace.prefix
+    kernel.stage(
+        f"PID demand for {output.name}",
+        "demand = nominal + kp (b r - y + e T / (2 ti) + N h) + integral + (the last kp - kp) (the same terms)",
+        "h = -y through Tf s / (Tf s + 1), Tf = td / N, by Tustin's rule. While tracking: h = 0.",
+    )
     tracking = write_tracking(kernel, workspace.status, bumpless_start=pid.bumpless_start, prefix=prefix)
     kp = _gain(workspace, "kp", pid.kp)
     terms: Formula = (
@@ -95,6 +100,11 @@ def tunable_pid(
     driven = drive_output(kernel, output, demand, workspace.status, tracking=tracking, manual=workspace.manual)
 
     def update(achieved: Mapping[str, View]) -> VariableRoles:
+        kernel.stage(
+            "Update the integral, with anti-windup by back-calculation",
+            "integral(k+1) = integral + kp e T / ti + gap T / (ti + T / 2), where gap = achieved - demand",
+            "While tracking, the whole gap is added. With no ti, the integral is an offset that fades.",
+        )
         gap = kernel.let(f"{prefix}gap", achieved.get(output.name, driven.sent) - demand)
         tracked = kernel.select(f"{prefix}tracked_gap", tracking.flag, 0, gap, 0)
         if integration:

@@ -71,6 +71,11 @@ class Solver:
         # One scale for all, so that the sweeps only add and compare.
         largest_step = np.abs(step_gains).sum(axis=1).max() * (self.reach + np.abs(level_limits).max())
         peak = largest_step + 2 * self.programme.span
+        k.stage(
+            f"Solve the quadratic programme, in {self.sweeps} sweeps",
+            "minimise (plan - ideal)' H (plan - ideal), within the limits on level and on rate",
+            "Each step moves one run of neighbouring levels by the best amount that the limits allow.",
+        )
         steps_from_ideal = k.let("aims", step_gains @ ideal, peak)
         plan = k.scratch("plan", (n + 1,), peak)
         # Each row is the lowest and the highest step that one limit allows.

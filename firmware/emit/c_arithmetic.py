@@ -17,10 +17,17 @@ typedef char shift_keeps_the_sign[(INT64_C(-3) >> 1) == -2 ? 1 : -1];
 /* Cortex-M0 has no long multiply. Words have 30 bits, so four 32-bit products of halves are exact. */
 static __attribute__((noinline, unused)) int64_t mac(int64_t sum, int32_t a, int32_t b)
 {{
-    const int32_t a_high = a >> 16, a_low = a & 0xFFFF, b_high = b >> 16, b_low = b & 0xFFFF;
-    const int32_t middle = a_high * b_low + a_low * b_high, high = a_high * b_high + (middle >> 16);
-    const uint64_t ends = (uint64_t)(uint32_t)high << 32 | (uint32_t)a_low * (uint32_t)b_low;
-    return (int64_t)((uint64_t)sum + ends + ((uint32_t)middle << 16));
+    const int32_t a_high = a >> 16;
+    const int32_t a_low = a & 0xFFFF;
+    const int32_t b_high = b >> 16;
+    const int32_t b_low = b & 0xFFFF;
+    const int32_t middle = (a_high * b_low) + (a_low * b_high);
+    const int32_t high = (a_high * b_high) + (middle >> 16);
+    const uint32_t low = (uint32_t)a_low * (uint32_t)b_low;
+    const uint32_t middle_low = (uint32_t)middle << 16;
+    const uint64_t ends = ((uint64_t)(uint32_t)high << 32) | low;
+    const uint64_t total = (uint64_t)sum + ends + middle_low;
+    return (int64_t)total;
 }}
 #define MAC(a, b) (acc = mac(acc, (a), (b)))
 #else
@@ -34,12 +41,12 @@ __attribute__((noinline, cold))
 static int32_t saturated(int32_t sign, uint32_t *saturations)
 {{
     ++*saturations;
-    return sign < 0 ? WORD_MIN : WORD_MAX;
+    return (sign < 0) ? WORD_MIN : WORD_MAX;
 }}
 
 static inline int32_t saturate(int32_t value, uint32_t *saturations)
 {{
-    return value >= WORD_MIN && value <= WORD_MAX ? value : saturated(value, saturations);
+    return ((value >= WORD_MIN) && (value <= WORD_MAX)) ? value : saturated(value, saturations);
 }}
 """
 
@@ -48,38 +55,42 @@ NARROW = f"""\
 #if defined(__GNUC__)
 __attribute__((always_inline))
 #endif
-static inline int32_t narrow(int64_t sum, int shift, uint32_t *saturations)
+static inline int32_t narrow(int64_t sum, int32_t shift, uint32_t *saturations)
 {{
     const int32_t upper = (int32_t)(sum >> 32);
     const int64_t value = sum >> shift;
-    const int32_t limit = shift < {_UPPER_HALF_SHIFT} ? 0 : INT32_C(1) << (shift - {_UPPER_HALF_SHIFT});
-    const int fits = limit != 0 ? upper >= -limit && upper < limit : value >= WORD_MIN && value <= WORD_MAX;
-    return fits ? (int32_t)value : saturated(upper, saturations);
+    const int32_t limit = (shift < {_UPPER_HALF_SHIFT}) ? 0 : (INT32_C(1) << (shift - {_UPPER_HALF_SHIFT}));
+    return ((limit != 0) ? ((upper >= -limit) && (upper < limit)) : ((value >= WORD_MIN) && (value <= WORD_MAX)))
+        ? (int32_t)value
+        : saturated(upper, saturations);
 }}
 """
 
 CLAMP = """\
 static inline int32_t clamp(int32_t value, int32_t low, int32_t high)
 {
-    const int32_t raised = value < low ? low : value;
-    return raised > high ? high : raised;
+    const int32_t raised = (value < low) ? low : value;
+    return (raised > high) ? high : raised;
 }
 """
 
 SELECT = """\
 static inline int32_t if_above(int32_t left, int32_t right, int32_t then, int32_t otherwise)
 {
-    return left > right ? then : otherwise;
+    return (left > right) ? then : otherwise;
 }
 """
 
 DIVIDE = """\
 /* top x 2^shift / bottom, halves rounded away from zero. Division by zero saturates. */
-static int32_t divide(int32_t top, int32_t bottom, int shift, uint32_t *saturations)
+static int32_t divide(int32_t top, int32_t bottom, int32_t shift, uint32_t *saturations)
 {
-    const uint64_t over = (uint64_t)(top < 0 ? -top : top) << (shift > 0 ? shift : 0);
-    const uint64_t under = (uint64_t)(bottom < 0 ? -bottom : bottom) << (shift < 0 ? -shift : 0);
-    const int64_t size = under != 0 ? (int64_t)((over + under / 2) / under) : INT32_MAX;
-    return narrow((top < 0) != (bottom < 0) ? -size : size, 0, saturations);
+    const int32_t top_size = (top < 0) ? -top : top;
+    const int32_t bottom_size = (bottom < 0) ? -bottom : bottom;
+    const uint64_t over = (uint64_t)top_size << ((shift > 0) ? shift : 0);
+    const uint64_t under = (uint64_t)bottom_size << ((shift < 0) ? -shift : 0);
+    const uint64_t quotient = (under != 0U) ? ((over + (under / 2U)) / under) : (uint64_t)INT32_MAX;
+    const int64_t size = (int64_t)quotient;
+    return narrow(((top < 0) != (bottom < 0)) ? -size : size, 0, saturations);
 }
 """

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware.emit.names import Namer, describe, plain_text
+from firmware.emit.commentary import Descriptions, equation, stage_heading
+from firmware.emit.names import Namer, plain_text, rig_prefix
 from firmware.emit.scalar import (
     REPEAT_COUNTER_PREFIX,
     Add,
@@ -20,6 +21,7 @@ from firmware.emit.scalar import (
     Array,
     Begin,
     Comment,
+    Constant,
     Element,
     End,
     Loop,
@@ -38,11 +40,14 @@ from firmware.kernel.program import (
     Product,
     Repeat,
     Slice,
+    Stage,
     Store,
     Variable,
     operands,
     stores,
 )
+from firmware.kernel.ranges import has_unit_gain
+from firmware.kernel.scaling import ONE
 
 # An identifier's prefix tells its role, and keeps it from being a keyword in any language.
 _PREFIXES = {"input": "in", "output": "out", "state": "st", "scratch": "w", "table": "k"}
@@ -58,12 +63,15 @@ def lower(kernel: Kernel) -> Routine:
     """Turn a kernel into the routine that every emitter prints."""
     lowering = _Lowering(kernel)
     body = lowering.block(kernel.operations, depth=0)
-    return Routine(plain_text(kernel.name), tuple(lowering.arrays), body)
+    return Routine(rig_prefix(kernel.name), tuple(lowering.arrays), tuple(lowering.constants.values()), body)
 
 
 class _Lowering:
     def __init__(self, kernel: Kernel) -> None:
         self.arrays: list[Array] = []
+        self.constants: dict[tuple[str, int, str], Constant] = {}
+        self._descriptions = Descriptions(kernel)
+        self._stages: list[Stage] = []
         self._namer = Namer()
         self._array_of: dict[Variable, Array] = {}
         self._unroll_budget = _UNROLL_BUDGET
@@ -79,18 +87,24 @@ class _Lowering:
         """Lower operations that lie inside `depth` repeats."""
         body: list[Statement] = []
         for operation in operations:
+            if operation.stage and operation.stage not in self._stages[-1:]:
+                self._stages.append(operation.stage)
+                body.append(Comment(stage_heading(len(self._stages), operation.stage)))
             if isinstance(operation, Repeat):
                 loop_body = self.block(operation.body, depth + 1)
                 body.append(Loop(f"{REPEAT_COUNTER_PREFIX}{depth}", operation.count, loop_body))
                 continue
-            body.append(Comment(plain_text(operation.result.variable.name)))
-            if not self._claim_unrolling(operation):
-                body += self._looped(operation)
-            elif isinstance(operation, Dot):
-                body += self._unrolled_dot(operation)
-            else:
-                body += self._unrolled_elementwise(operation)
+            statements = self._store(operation)
+            body.append(Comment(equation(operation, lambda variable: self._array_of[variable].identifier)))
+            body += statements
         return tuple(body)
+
+    def _store(self, operation: Store) -> list[Statement]:
+        if not self._claim_unrolling(operation):
+            return self._looped(operation)
+        if isinstance(operation, Dot):
+            return self._unrolled_dot(operation)
+        return self._unrolled_elementwise(operation)
 
     def _claim_unrolling(self, operation: Store) -> bool:
         """Decide whether to unroll an operation, and if so take its cost from the budget."""
@@ -123,14 +137,21 @@ class _Lowering:
         body: list[Statement] = []
         for position in np.ndindex(dot.result.index.shape):
             result = self._element_at(dot.result, position)
-            adds = []
-            for product in dot.products:
-                for summand in np.flatnonzero(_is_nonzero(product)[position]).tolist():
-                    left = self._operand_at(product.left, (*position, summand))
-                    right = self._operand_at(product.right, (*position, summand))
-                    adds.append(Add(left, right, product.negate))
-            adds, shift = _in_lowest_terms(adds, dot.shift)
-            body += [Begin(shift), *adds, End(result, shift, can_saturate(dot))]
+            summands = [
+                (product, (*position, summand))
+                for product in dot.products
+                for summand in np.flatnonzero(_is_nonzero(product)[position]).tolist()
+            ]
+            cancelled_bits = _common_bits([product.left.variable for product, _ in summands], dot.shift)
+            shift = dot.shift - cancelled_bits
+            body.append(Begin(shift))
+            for product, place in summands:
+                if _is_literal(product.left.variable):
+                    left = self._gain(product, cancelled_bits)
+                else:
+                    left = self._element_at(product.left, place)
+                body.append(Add(left, self._operand_at(product.right, place), product.negate))
+            body.append(End(result, shift, can_saturate(dot)))
         return body
 
     def _looped(self, operation: Store) -> list[Statement]:
@@ -142,7 +163,10 @@ class _Lowering:
         if isinstance(operation, Dot):
             body.append(Begin(operation.shift))
             for product in operation.products:
-                left = self._operand_in_loops(product.left, [*counters, "j"])
+                if _is_literal(product.left.variable):
+                    left = self._gain(product)
+                else:
+                    left = self._operand_in_loops(product.left, [*counters, "j"])
                 right = self._operand_in_loops(product.right, [*counters, "j"])
                 body += _loop("j", product.left.index.shape[-1], [Add(left, right, product.negate)])
             body.append(End(result, operation.shift, can_saturate(operation)))
@@ -176,21 +200,44 @@ class _Lowering:
         index = np.where(is_nonzero, compact_positions, len(values))
         compact = replace(table, size=len(values) + 1, values=np.append(values, 0.0))
         if len(values):
-            self._array_of[compact] = self._array(replace(table, size=len(values), values=values))
+            declared = self._array(replace(table, size=len(values), values=values))
+            self._array_of[compact] = declared
+            self._array_of[table] = declared
         return replace(product, left=Slice(compact, index))
+
+    def _gain(self, product: Product, cancelled_bits: int = 0) -> Operand:
+        """Give a product's one coefficient, less any low bits that its sum does not need."""
+        gain = product.left.variable
+        if has_unit_gain(product) and not _is_literal(product.right.variable):
+            return int(gain.words[0]) >> cancelled_bits
+        return self._constant(gain, cancelled_bits)
+
+    def _constant(self, variable: Variable, cancelled_bits: int = 0) -> Operand:
+        """Give a word its name, declaring it on first use. A bare 0, and the 1 of an offset, need none."""
+        word = int(variable.words[0]) >> cancelled_bits
+        frac = variable.frac - cancelled_bits
+        if not variable.label and (word == 0 or variable.name == ONE):
+            return word
+        scale = f"q{frac}" if frac >= 0 else f"qm{-frac}"
+        name = f"{variable.label or variable.name} {scale}"
+        comment = self._descriptions.constant(variable)
+        key = (name, word, comment)
+        if key not in self.constants:
+            self.constants[key] = Constant(self._namer("", name).upper(), word, comment)
+        return self.constants[key]
 
     def _element_at(self, part: Slice, position: tuple[int, ...]) -> Element:
         return Element(self._array(part.variable), int(part.index[position]))
 
     def _operand_at(self, part: Slice, position: tuple[int, ...]) -> Operand:
         if _is_literal(part.variable):
-            return int(part.variable.words[0])
+            return self._constant(part.variable)
         return self._element_at(part, position)
 
     def _operand_in_loops(self, part: Slice, counters: list[str]) -> Operand:
         """Address the elements by loop counters, one for each axis."""
         if _is_literal(part.variable):
-            return int(part.variable.words[0])
+            return self._constant(part.variable)
         index = part.index
         position_table = None
         strides = _regular_strides(index)
@@ -219,10 +266,10 @@ class _Lowering:
         """Give a variable's array, declaring it on first use."""
         if variable not in self._array_of:
             array = Array(
-                identifier=self._namer(_PREFIXES[variable.role], variable.name),
+                identifier=self._namer(_PREFIXES[variable.role], variable.label or variable.name),
                 role=variable.role,
                 size=variable.size,
-                comment=describe(variable),
+                comment=self._descriptions.variable(variable),
                 words=tuple(variable.words.tolist()) if variable.role in ("table", "state") else (),
                 indexed=variable.size > 1 or variable in self._lookup_tables,
             )
@@ -231,14 +278,11 @@ class _Lowering:
         return self._array_of[variable]
 
 
-def _in_lowest_terms(adds: list[Add], shift: int) -> tuple[list[Add], int]:
-    """Cancel any power of two that a sum's literal coefficients share with its divisor, 2**shift."""
-    literals = [add.left for add in adds if isinstance(add.left, int)]
-    if len(literals) < len(adds):
-        return adds, shift
-    common_bits = math.gcd(1 << shift, *literals).bit_length() - 1
-    reduced = [replace(add, left=literal >> common_bits) for add, literal in zip(adds, literals, strict=True)]
-    return reduced, shift - common_bits
+def _common_bits(coefficients: list[Variable], shift: int) -> int:
+    """Count the factors of two that a sum's coefficients share with its divisor, 2**shift, if all are literals."""
+    if not all(map(_is_literal, coefficients)):
+        return 0
+    return math.gcd(1 << shift, *(int(variable.words[0]) for variable in coefficients)).bit_length() - 1
 
 
 def _is_literal(variable: Variable) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from firmware.emit.commentary import release
 from firmware.emit.pou import CONFIGURATION, INSTANCE, RESOURCE, TASK, Declaration, Pou, Project
 
 _NAMESPACES = {"xmlns": "http://www.plcopen.org/xml/tc6_0201", "xmlns:xhtml": "http://www.w3.org/1999/xhtml"}
@@ -17,9 +18,10 @@ _CREATED = "1970-01-01T00:00:00"
 def project_xml(project: Project) -> str:
     """Print a whole project as one PLCopen XML file."""
     root = Element("project", _NAMESPACES)
-    product = {"companyName": "hilrig", "productName": "hilrig", "productVersion": "1"}
+    product = {"companyName": "hilrig", "productName": "hilrig", "productVersion": release()}
     SubElement(root, "fileHeader", product, creationDateTime=_CREATED)
     header = SubElement(root, "contentHeader", name=project.name)
+    SubElement(header, "Comment").text = project.comment
     # The schema demands a scaling for each graphical language, used or not.
     coordinates = SubElement(header, "coordinateInfo")
     for language in ("fbd", "ld", "sfc"):

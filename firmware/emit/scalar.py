@@ -43,13 +43,22 @@ class Element:
     via: Array | None = None
 
 
-Operand = Element | int
-"""An element of an array, or a literal word."""
+@dataclass(frozen=True)
+class Constant:
+    """A limit or a gain. Its identifier ends in its scale, and its comment is its engineering value."""
+
+    identifier: str
+    word: int
+    comment: str
+
+
+Operand = Element | Constant | int
+"""An element of an array, a named word, or a literal: zero, or a power of two that only changes a scale."""
 
 
 @dataclass(frozen=True)
 class Comment:
-    """A comment that names the variable which the next statements compute."""
+    """A stage's heading, or the equation of the next statements. It may have several lines."""
 
     text: str
 
@@ -113,7 +122,9 @@ class Routine:
     """One step of a kernel. Inputs and outputs come in the kernel's order."""
 
     name: str
+    """The prefix of the names that generated code exports."""
     arrays: tuple[Array, ...]
+    constants: tuple[Constant, ...]
     body: tuple[Statement, ...]
 
     def having(self, role: Role) -> tuple[Array, ...]:

@@ -5,13 +5,14 @@ There a signed value cannot be shifted, division truncates toward zero, and noth
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
 
 from firmware.emit import scalar
 from firmware.emit.lowering import lower
 from firmware.emit.names import Namer
-from firmware.emit.pou import INDENT, Declaration, Pou, Section
+from firmware.emit.pou import INDENT, Declaration, Pou, Section, comment
 from firmware.emit.scalar import Array, Operand, Routine, Statement, subscript_text
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Clamp, Divide, Kernel, Move, Select
 
@@ -81,7 +82,7 @@ def emit_structured_text(kernel: Kernel) -> tuple[Pou, ...]:
     functions = [_FLOOR, _SATURATE]
     if routine.applies(Divide):
         functions.append(_DIVIDE)
-    return (*functions, _function_block(routine))
+    return (*functions, _function_block(kernel.name, routine))
 
 
 def ports(block: Pou) -> tuple[tuple[Declaration, ...], tuple[Declaration, ...]]:
@@ -92,7 +93,7 @@ def ports(block: Pou) -> tuple[tuple[Declaration, ...], tuple[Declaration, ...]]
     return tuple(inputs), tuple(outputs)
 
 
-def _function_block(routine: Routine) -> Pou:
+def _function_block(name: str, routine: Routine) -> Pou:
     reset = Declaration("reset", "BOOL", "TRUE: go to the initial state, clear the outputs, and take no sample")
     saturations = Declaration("saturations", "UDINT", "how many values saturated in this sample, which should be none")
     sections = (
@@ -104,7 +105,7 @@ def _function_block(routine: Routine) -> Pou:
     )
     return Pou(
         kind="FUNCTION_BLOCK",
-        name=Namer()("law", routine.name),
+        name=Namer()("law", name),
         comment="The law. Call it once a sample. Any input is safe.",
         sections=sections,
         body="\n".join(_body(routine)),
@@ -128,6 +129,8 @@ def _working_variables(routine: Routine) -> Iterator[Declaration]:
 
 
 def _constants(routine: Routine) -> Iterator[Declaration]:
+    for constant in routine.constants:
+        yield Declaration(constant.identifier, "DINT", constant.comment, initial=(constant.word,))
     for table in routine.having("table"):
         yield replace(_declaration(table), initial=table.words)
     for state in routine.having("state"):
@@ -169,6 +172,8 @@ def _literal(data_type: str, value: int) -> str:
 def _operand(operand: Operand) -> str:
     if isinstance(operand, int):
         return _literal("DINT", operand)
+    if isinstance(operand, scalar.Constant):
+        return operand.identifier
     array = operand.array
     name = f"safe_{array.identifier}" if array.role == "input" else array.identifier
     return f"{name}[{subscript_text(operand)}]" if array.indexed else name
@@ -186,7 +191,7 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
     for statement in body:
         match statement:
             case scalar.Comment(text):
-                yield f"\n{indent}(* {text} *)" if text else ""
+                yield "\n" + textwrap.indent(comment(text), indent)
             case scalar.Loop(_, 1, loop_body):
                 # Some versions of matiec skip a loop whose two bounds are equal.
                 yield from _block(loop_body, indent)

@@ -15,6 +15,7 @@ Modules, in reading order:
     program: The data types of a finished kernel.
     expression, builder, scaling: From formulas to a kernel.
     bounds, roundoff: Proofs against overflow, and bounds on the round-off error.
+    ranges: The range and the unit of each variable, for comments.
     listing, evaluate: Running a kernel on this computer.
     identity: The hash by which a flashed device is recognised.
     defects: Deliberately faulty copies of a kernel, for mutation testing.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,7 @@ from firmware.kernel.program import (
     Role,
     Select,
     Slice,
+    Stage,
     Store,
     Variable,
     fraction_bits,
@@ -39,6 +41,18 @@ from firmware.kernel.program import (
 # No physical signal has a peak outside these limits. One that does comes from a zero or a diverging design.
 _MIN_PEAK = 1e-60
 _MAX_PEAK = 1e60
+
+
+class Named(float):
+    """A limit or a threshold, with the name that generated code gives it."""
+
+    name: str
+
+    def __new__(cls, name: str, value: float) -> Named:
+        """Name a number."""
+        number = super().__new__(cls, value)
+        number.name = name
+        return number
 
 
 class KernelBuilder:
@@ -52,6 +66,11 @@ class KernelBuilder:
         self._name = name
         self._ports: list[Variable] = []
         self._operations: list[Operation] = []
+        self._stage: Stage | None = None
+
+    def stage(self, title: str, *equations: str) -> None:
+        """Start a stage. Generated code heads the operations that follow with this title and these equations."""
+        self._stage = Stage(title, equations)
 
     def input(self, name: str, peak: float, unit: str = "") -> View:
         """Declare a scalar input. Inputs keep the order in which they are declared."""
@@ -98,7 +117,8 @@ class KernelBuilder:
         frac = target.variable.frac
         if not isinstance(value, Formula) or (isinstance(value, View) and value.variable.frac == frac):
             # Constants, and variables of the same scale, need only be copied.
-            source = self._at_scale(target.variable.name, value, frac).spread(target.shape)
+            label = _label(value, f"{target.variable.name}_value")
+            source = self._at_scale(target.variable.name, value, frac, label).spread(target.shape)
             self._store(target, lambda result: Move(result, source))
         else:
             dot = self._dot(target, Formula(value.terms, target.shape))
@@ -129,8 +149,8 @@ class KernelBuilder:
         dot = scaling.scaled_dot(trial.result, value + carry, max_shift=trial.shift)
         if dot is None or dot.shift != trial.shift:
             raise _does_not_fit_error(variable.name)
-        self._operations.append(dot)
-        self._operations.append(scaling.remainder_dot(dot, carry.spread(shape)))
+        self._append(dot)
+        self._append(scaling.remainder_dot(dot, carry.spread(shape)))
         self.assign(target, total)
 
     def clamp(self, name: str, value: Value, low: Value, high: Value) -> View:
@@ -141,7 +161,9 @@ class KernelBuilder:
             lower = scaling.round_inward(lower, frac, upper=False)
         if not isinstance(upper, View):
             upper = scaling.round_inward(upper, frac, upper=True)
-        unlimited, lower, upper = (self._at_scale(name, operand, frac) for operand in (unlimited, lower, upper))
+        unlimited = self._at_scale(name, unlimited, frac)
+        lower = self._at_scale(name, lower, frac, _label(low, f"{name}_min"))
+        upper = self._at_scale(name, upper, frac, _label(high, f"{name}_max"))
         return self._elementwise(name, Clamp, [unlimited, lower, upper], max(lower.peak, upper.peak), frac)
 
     def select(self, name: str, left: Value, right: Value, then: Value, otherwise: Value) -> View:
@@ -149,8 +171,8 @@ class KernelBuilder:
 
         Put the usual case in `otherwise`: the round-off bound follows that branch.
         """
-        compared = self._at_common_scale(name, left, right)
-        choices = self._at_common_scale(name, then, otherwise)
+        compared = self._at_common_scale(name, "threshold", left, right)
+        choices = self._at_common_scale(name, "value", then, otherwise)
         peak = max(choice.peak for choice in choices)
         return self._elementwise(name, Select, compared + choices, peak, choices[0].variable.frac)
 
@@ -161,7 +183,7 @@ class KernelBuilder:
         if not 0 <= where.variable.frac <= WORD_BITS:
             where = self.let(f"{name}_position", where, peak=table.variable.size)
         result = _declare(name, "scratch", where.shape, table.variable.peak, table.variable.frac)
-        self._operations.append(Lookup(result.spread(where.shape), table.variable, where.spread(where.shape)))
+        self._append(Lookup(result.spread(where.shape), table.variable, where.spread(where.shape)))
         return result
 
     def divide(self, name: str, numerator: Value, denominator: Value, peak: float) -> View:
@@ -173,7 +195,7 @@ class KernelBuilder:
         shift = result.variable.frac - dividend.variable.frac + divisor.variable.frac
         if abs(shift) > MAX_DIVIDE_SHIFT:
             raise _does_not_fit_error(name)
-        self._operations.append(Divide(result.spread(shape), dividend.spread(shape), divisor.spread(shape), shift))
+        self._append(Divide(result.spread(shape), dividend.spread(shape), divisor.spread(shape), shift))
         return result
 
     @contextmanager
@@ -182,14 +204,18 @@ class KernelBuilder:
         if count < 1:
             raise ValueError("a loop runs at least once")
         outer = self._operations
+        stage = self._stage
         self._operations = []
         yield
-        outer.append(Repeat(count, tuple(self._operations)))
+        outer.append(Repeat(count, tuple(self._operations), stage=stage))
         self._operations = outer
 
     def build(self) -> Kernel:
         """Finish the kernel, and prove that it cannot overflow or read a variable before writing it."""
         return assemble(self._name, self._ports, tuple(self._operations))
+
+    def _append(self, operation: Store) -> None:
+        self._operations.append(replace(operation, stage=self._stage))
 
     def _port(self, name: str, role: Role, peak: float, unit: str) -> View:
         if any(port.name == name and port.role == role for port in self._ports):
@@ -206,25 +232,27 @@ class KernelBuilder:
             return self.let(f"{owner}_operand", value)
         return np.array(value, float)
 
-    def _at_scale(self, owner: str, value: View | ArrayLike, frac: int) -> View:
+    def _at_scale(self, owner: str, value: View | ArrayLike, frac: int, label: str = "") -> View:
         """Give a value `frac` fraction bits, copying it if it has another scale."""
         if not isinstance(value, View):
-            return _constant(f"{owner}_constant", value, frac)
+            constant = _constant(f"{owner}_constant", value, frac)
+            return View(replace(constant.variable, label=label), constant.index)
         if value.variable.frac == frac:
             return value
         copy = _declare(f"{value.variable.name}_rescaled", "scratch", value.shape, value.peak or 1.0, frac)
         self.assign(copy, value)
         return copy
 
-    def _at_common_scale(self, owner: str, *values: Value) -> list[View]:
+    def _at_common_scale(self, owner: str, purpose: str, *values: Value) -> list[View]:
         stored = [self._view_or_constants(owner, value) for value in values]
         frac = _common_frac(stored)
-        return [self._at_scale(owner, value, frac) for value in stored]
+        labels = [_label(value, f"{owner}_{purpose}") for value in values]
+        return [self._at_scale(owner, value, frac, label) for value, label in zip(stored, labels, strict=True)]
 
     def _elementwise(self, name: str, kind: Callable[..., Store], views: list[View], peak: float, frac: int) -> View:
         shape = np.broadcast_shapes(*(view.shape for view in views))
         result = _declare(name, "scratch", shape, peak or 1.0, frac)
-        self._operations.append(kind(result.spread(shape), *(view.spread(shape) for view in views)))
+        self._append(kind(result.spread(shape), *(view.spread(shape) for view in views)))
         return result
 
     def _dot(self, target: View, value: Formula) -> Dot:
@@ -251,12 +279,12 @@ class KernelBuilder:
             raise ValueError(f"{target.variable.name} is read-only")
         operation = operation_for(target.spread(target.shape))
         if not _reads_own_writes(operation):
-            self._operations.append(operation)
+            self._append(operation)
             return
         # The result goes to a buffer first, so that every element is computed from the old values.
         variable = target.variable
         buffer = _declare(f"{variable.name}_next", "scratch", target.shape, variable.peak, variable.frac)
-        self._operations.append(operation_for(buffer.spread(target.shape)))
+        self._append(operation_for(buffer.spread(target.shape)))
         self.assign(target, buffer)
 
 
@@ -296,6 +324,13 @@ def _constant(name: str, value: Value, frac: int | None = None) -> View:
     if peak and frac is not None and frac > fraction_bits(peak):
         raise _does_not_fit_error(name)
     return _declare(name, "table", values.shape, peak or 1.0, frac, values=values.ravel())
+
+
+def _label(value: Value, default: str) -> str:
+    """Choose what generated code calls a constant. A zero that has no name of its own is given none."""
+    if isinstance(value, Named | Enum):
+        return value.name
+    return "" if isinstance(value, Formula) or not np.any(value) else default
 
 
 def _common_frac(operands: list[View | Floats]) -> int:

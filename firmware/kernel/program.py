@@ -8,7 +8,7 @@ MicroPython board.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -59,6 +59,8 @@ class Variable:
     unit: str = ""
     values: Floats | None = None
     """A table's entries or a state's initial value, before rounding."""
+    label: str = ""
+    """What generated code calls a constant, where `name` says too little."""
 
     @property
     def exact_values(self) -> Floats:
@@ -93,8 +95,23 @@ class Product:
     negate: bool = False
 
 
+@dataclass(frozen=True)
+class Stage:
+    """A part of an algorithm as its specification would have it. It is a comment, and computes nothing."""
+
+    title: str
+    equations: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
-class Dot:
+class _Staged:
+    """What every operation has."""
+
+    stage: Stage | None = field(default=None, kw_only=True, compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Dot(_Staged):
     """A rounded sum of products: result = saturate((Σ products + 2**shift // 2) >> shift).
 
     This one form is the matrix product, the sum, the elementwise product and the change of scale.
@@ -106,7 +123,7 @@ class Dot:
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class Move(_Staged):
     """A copy at the same scale: result = source."""
 
     result: Slice
@@ -114,7 +131,7 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Clamp:
+class Clamp(_Staged):
     """A limiter: result = min(max(value, low), high). Reaching a limit does not count as a saturation."""
 
     result: Slice
@@ -124,7 +141,7 @@ class Clamp:
 
 
 @dataclass(frozen=True, eq=False)
-class Select:
+class Select(_Staged):
     """A choice: result = then if left > right, else otherwise."""
 
     result: Slice
@@ -135,7 +152,7 @@ class Select:
 
 
 @dataclass(frozen=True, eq=False)
-class Lookup:
+class Lookup(_Staged):
     """A table look-up: result = table[floor(position)], with the position limited to the table."""
 
     result: Slice
@@ -144,7 +161,7 @@ class Lookup:
 
 
 @dataclass(frozen=True, eq=False)
-class Divide:
+class Divide(_Staged):
     """A division: result = saturate(numerator · 2**shift / denominator), with halves rounded away from zero.
 
     A negative shift scales the denominator up. Division by zero saturates, with the numerator's sign (0/0 is positive).
@@ -157,7 +174,7 @@ class Divide:
 
 
 @dataclass(frozen=True, eq=False)
-class Repeat:
+class Repeat(_Staged):
     """A loop that runs its body a fixed number of times."""
 
     count: int
@@ -203,6 +220,8 @@ class Nameplate:
     algorithms: tuple[str, ...] = ()
     """One line for each controller and estimator."""
     rig_sha256: str = ""
+    signal_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The lowest and the highest value of each signal, by name, as the rig file gives them."""
 
 
 @dataclass(frozen=True, eq=False)

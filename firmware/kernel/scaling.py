@@ -10,6 +10,8 @@ from firmware.kernel.bounds import can_wrap
 from firmware.kernel.expression import Factor, Formula, Term
 from firmware.kernel.program import MAX_SHIFT, WORD_BITS, Dot, Floats, Product, Slice, Variable, fraction_bits
 
+# The name of the 1.0 by which a constant term is multiplied.
+ONE = "one"
 # A constant term is stored as a product with 1.0. This is the finest scale at which 1.0 fits in a word.
 _MAX_FRAC_OF_ONE = WORD_BITS - 1
 
@@ -68,7 +70,7 @@ def _finest_constant_frac(constants: Factor) -> int:
 
 
 def _one(frac: int) -> Variable:
-    return Variable("one", "table", size=1, frac=frac, peak=1.0, values=np.ones(1))
+    return Variable(ONE, "table", size=1, frac=frac, peak=1.0, values=np.ones(1))
 
 
 def _scaled_product(term: Term, accumulator_frac: int, result_name: str) -> Product:

@@ -12,6 +12,7 @@ import numpy as np
 from firmware.errors import DesignError
 from firmware.kernel.program import Kernel, Nameplate
 from hil.catalog.law import Controller, Estimator, Law, LawContext, LawSection
+from hil.catalog.nameplate import algorithm_line
 from hil.catalog.plant import PlantContext, PlantSection, Process
 from hil.core.errors import KeyProblem
 from hil.core.record import Record
@@ -159,9 +160,17 @@ def design_firmware(spec: FirmwareSpec, process: Process) -> Design:
             raise DesignError(f"the design is numerically singular ({error}). Check the model and the law") from error
         roundoff = roundoff_bounds(kernel)
     _check_roundoff(spec.signals, roundoff or {})
-    algorithms = tuple(f"{context.key}: {section.law}" for section, context in sections)
-    kernel = replace(kernel, nameplate=Nameplate(spec.plant_context.sample_time_s, algorithms, spec.rig_sha256))
+    kernel = replace(kernel, nameplate=_nameplate(spec))
     return Design(spec, process, kernel, roundoff, {context.key: law for law, context in designs}, roles)
+
+
+def _nameplate(spec: FirmwareSpec) -> Nameplate:
+    return Nameplate(
+        sample_time_s=spec.plant_context.sample_time_s,
+        algorithms=tuple(algorithm_line(context.key, section) for section, context in spec.sections()),
+        rig_sha256=spec.rig_sha256,
+        signal_ranges={name: (signal.low, signal.high) for name, signal in spec.signals.items() if signal.has_range},
+    )
 
 
 def _check_controller(spec: FirmwareSpec, controller: ControllerSpec) -> None:

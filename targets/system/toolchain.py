@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.metadata
 import importlib.util
 import platform
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from targets.system.cache import cached
 from targets.system.process import folder_of, run_tool
 
 C_FLAGS = ("-std=c99", "-O2", "-Wall", "-Wextra", "-Wconversion", "-Werror")
+
+# This line of a generated file's first comment changes with every edit of the rig file, and is no reason to compile.
+_RIG_HASH_COMMENT = re.compile(r"^ \* Rig file: sha256 [0-9a-f]{64}$", re.MULTILINE)
 
 
 def lacking(*packages: str) -> str:
@@ -40,7 +44,8 @@ def compile_c(sources: dict[str, str], flags: Sequence[str]) -> bytes:
             return (folder / "output").read_bytes()
 
     machine = (importlib.metadata.version("ziglang"), platform.system(), platform.machine())
-    return cached("c", repr((machine, arguments, sorted(sources.items()))), make)
+    compiled_text = sorted((name, _RIG_HASH_COMMENT.sub("", text)) for name, text in sources.items())
+    return cached("c", repr((machine, arguments, compiled_text)), make)
 
 
 def cortex_m_flags(cpu: str) -> list[str]:

@@ -83,6 +83,24 @@ def test_random_kernels_match_the_reference_and_allocate_nothing(command, seeds,
     assert_matches_reference(command, files, {seed: random_kernel(seed) for seed in seeds}, steps=30)
 
 
+def test_two_instances_of_the_class_keep_their_own_state(files):
+    k = KernelBuilder("running total")
+    total = k.state("total", 100, 2.0**28)
+    k.assign(total, total + k.input("x", 2.0**28))
+    k.output("total", total, 2.0**28)
+    script = """
+import law
+first, second, out = law.RunningTotalController(), law.RunningTotalController(), [0]
+for step, x in ((first.step, 1), (second.step, 20), (law.step, 300), (first.step, 1)):
+    step([x], out)
+    print(out[law.OUT_TOTAL])
+print(law.st_total)
+"""
+    printed = run_script(desktop, script, files | {"law.py": emit_micropython(k.build())})
+
+    assert printed == [101, 120, 400, 102, 400]
+
+
 def test_a_repeat_may_be_longer_than_bytecode_can_jump(files):
     k = KernelBuilder("long")
     x = k.let("x", np.array([0.5, -0.25]) * k.input("hold", 1.0), 1.0)

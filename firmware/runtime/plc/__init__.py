@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from string import Template
 
+from firmware.emit.commentary import SCALES, origin
 from firmware.emit.names import plain_text
 from firmware.emit.plcopen import project_xml
 from firmware.emit.pou import INDENT, Declaration, Pou, Project, Section, project_text
@@ -60,7 +61,9 @@ def plc_sources(kernel: Kernel) -> dict[str, str]:
         DesignError: If the kernel has more inputs or outputs than the PLC has registers for.
     """
     *functions, block = emit_structured_text(kernel)
-    project = Project(plain_text(kernel.name), (*functions, block, _program(kernel, block)), SCAN_MS)
+    project = Project(
+        plain_text(kernel.name), (*functions, block, _program(kernel, block)), SCAN_MS, f"{origin(kernel)}\n{SCALES}"
+    )
     return {TEXT: project_text(project), XML: project_xml(project)}
 
 

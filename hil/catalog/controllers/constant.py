@@ -19,6 +19,7 @@ class Settings(ControllerSection):
         def write(workspace: Workspace) -> WrittenController:
             kernel = workspace.kernel
             prefix = workspace.prefix
+            kernel.stage(f"Demand for {channel.name}", "demand = nominal")
             demand = kernel.let(f"{prefix}demand", channel.nominal, channel.peak)
             output = drive_output(kernel, channel, demand, workspace.status, prefix=prefix, manual=workspace.manual)
             return WrittenController((output,), update=lambda achieved: VariableRoles())

@@ -71,5 +71,6 @@ def write_error(workspace: Workspace, context: LawContext, loop: Loop) -> Deviat
     setpoint = setpoint_channel(context, loop)
     reach = feedback.swing + setpoint.swing + abs(setpoint.nominal - feedback.nominal)
     name = f"{loop.name}_error" if workspace.prefix else "error"
+    workspace.kernel.stage(f"Control error of {feedback.name}", "e = set point - process value")
     error = workspace.kernel.let(name, workspace.values[setpoint.name] - workspace.values[feedback.name], reach)
     return Deviation(error, reach)

@@ -89,6 +89,7 @@ class Settings(LawSection):
         def write(workspace: Workspace) -> WrittenEstimator:
             kernel = workspace.kernel
             found = drying_filter(workspace, model, tuning, surface, air, context.sample_time_s)
+            kernel.stage("Send the estimates", "moisture = state[0]; cross-section = its modes times the state")
             kernel.output(MOISTURE + ESTIMATE, found.state[0], unit=_MOISTURE_UNIT)
             kernel.output(DEVIATION, found.deviation, unit=_MOISTURE_UNIT)
             kernel.output(DRY, found.dry, WHOLE_NUMBERS)

@@ -92,6 +92,9 @@ def drying_filter(
     blind = workspace.status
     n = model.order + 2
     count = len(tuning.starts)
+    kernel.stage(
+        "Scale the readings, and start each filter", "T = (reading - zero) / unit; at first, mean temperature = T"
+    )
     reading = _model_units(workspace, surface)
     air_now = _model_units(workspace, air)
     noise = tuning.sensor_noise_k / UNIT_K
@@ -127,16 +130,27 @@ def drying_filter(
     legs = math.ceil(sample_time_s / LONGEST_STEP_S)
     stepper = Stepper(kernel, model, sample_time_s / legs)
     with kernel.repeat(count):
+        kernel.stage(
+            "Correct each filter in turn",
+            "S = H P H' + R; nu = (y - H z) / sqrt(S), limited; v = P H' / sqrt(S)",
+            "z = z + v nu; P = P - v v'; likelihood = (1 + nu^2 / 15)^-8 sqrt(R / S)",
+        )
         z = kernel.let("z", states[0])
         P = kernel.let("P", covariances[0][packed_at])
         innovation, likelihood = _correct(kernel, model, stepper, z, P, reading, noise, ignoring)
         for queue, value in zip(results.values(), (z, P[0, 0], innovation, likelihood), strict=True):
             _push(kernel, queue, value)
+        kernel.stage("Predict that filter", "z = f(z, air), by a step of the drying model; F = df/dz; P = F P F' + Q")
         with kernel.repeat(legs):
             _predict(kernel, model, stepper, z, P, air_now, sample_time_s / legs)
         _push(kernel, states, z)
         _push(kernel, covariances, P[upper])
 
+    kernel.stage(
+        "Combine the filters",
+        "w = w likelihood / sum(w likelihood); state = sum(w z)",
+        "deviation^2 = sum(w (P[0, 0] + (z[0] - state[0])^2)) + bias^2",
+    )
     weights = kernel.state("weights", tuning.weights, 1.01)
     innovation = kernel.let("innovation", weights @ results["innovation"], 1.01 * CLIP_SIGMAS)
     _reweigh(kernel, weights, results["likelihood"], ignoring)
@@ -146,6 +160,11 @@ def drying_filter(
     variance = weights @ kernel.let("spreads", results["variance"] + apart * apart) + bias * bias
     deviation = square_root(
         kernel, "deviation", kernel.let("variance", variance, 5 * reach**2), _LEAST_DEVIATION, reach
+    )
+    kernel.stage(
+        "Raise the flags",
+        f"lost = frozen, or the mean of nu^2 has passed {_MOST_SURPRISE:g}, or the sensor has stuck",
+        f"dry = state[0] + {DRY_SIGMAS:g} deviation < the limit, and not lost",
     )
     lost = _lost(kernel, tuning, workspace.values[surface.name], innovation, blind)
     dry = kernel.select("dry", tuning.dry_below, state[0] + deviation * DRY_SIGMAS, 1, 0)

@@ -75,7 +75,7 @@ def test_the_vectors_pass_the_law_and_catch_a_port_with_a_classic_mistake(built,
         "sum >> shift;": "sum / (INT64_C(1) << shift);",
         "acc = INT64_C(1) << ": "acc = INT64_C(0) << ",
         "++*saturations;": "(void)saturations;",
-        "raised > high ? high : raised": "raised > high ? raised : raised",
+        "high) ? high : raised": "high) ? raised : raised",
     }
     for right, wrong in mistakes.items():
         assert right in law["law.c"]
