@@ -50,9 +50,7 @@ class InputChecks:
             kernel.stage(f"Limit the set point {setpoint.name}", "r = min(max(r, low), high)")
             raw = kernel.input(setpoint.name, setpoint.peak, setpoint.unit)
             self.values[setpoint.name] = kernel.clamp(setpoint.name, raw, setpoint.low, setpoint.high)
-        kernel.stage(
-            "Report the status", "holding = the worst status so far; if that is automatic, manual where chosen"
-        )
+        kernel.stage("Report the status", "holding = the worst status so far, or else manual if that is chosen")
         self.reported_status = self.status
         for switch in manual_switches:
             self.values[switch] = kernel.input(switch, WHOLE_NUMBERS)

@@ -1,6 +1,5 @@
 """What a reviewer reads in generated code is true, and two rigs' code can share one image."""
 
-import hashlib
 import importlib.metadata
 import re
 import subprocess
@@ -16,6 +15,7 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.ranges import ANY_WORD, flag_ports, word_ranges
 from firmware.runtime.plc import plc_sources
+from hil.rigfile.load import load_rig
 from tests.firmware.c_programs import compile_program
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, design_of
@@ -35,7 +35,7 @@ def texts():
 def test_each_file_names_its_algorithm_sample_time_rig_and_generator(texts, name):
     assert re.search(r"controller: pid \(.*kp = 1\.2,", texts[name])
     assert "Sample time: 2 s" in texts[name]
-    assert f"sha256 {hashlib.sha256(PID_RIG.read_text('utf-8').encode()).hexdigest()}" in texts[name]
+    assert f"sha256 {load_rig(PID_RIG).sha256}" in texts[name]
     assert f"hilrig {importlib.metadata.version('hilrig')}" in texts[name]
 
 
