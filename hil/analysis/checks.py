@@ -76,6 +76,8 @@ def _check_limit(examination: Examination, limit: MetricLimit) -> Check:
     measurements = examination.measurements_in(window) if limit.window_s else examination.measurements
     measurement = measurements.get(limit.metric, Measurement())
     value = measurement.value
+    if measurement.failure and value is not None:
+        return replace(unjudged(limit, measurement.failure), verdict="fail", value=value)
     if value is None or math.isnan(value):
         return unjudged(limit, measurement.untested or _why_missing(examination, limit.metric))
     if measurement.untested and limit.is_low_enough(value):

@@ -114,6 +114,8 @@ class MethodSettings:
     """It must also be this many times the swing that is left at its end."""
     mean_shift_fraction: float = 0.2
     """A cycling actuator has reacted if its mean moves by this fraction of the step."""
+    reversed_fraction: float = 0.05
+    """A loop is reversed if it adds this fraction to a step. What is left of an earlier transient adds far less."""
     off_setpoint_fraction: float = 0.01
     """A process value further than this fraction of its range from the set point is not on it."""
     false_reading_fraction: float = 0.05
@@ -129,11 +131,11 @@ class MethodSettings:
     """The period of a longer attempt. Half of it shows error."""
     periods: int = 2
     """The fewest periods whose scatter can be seen."""
-    noisy_period_factor: int = 3
-    """A noisy device's periods are multiplied by this, in every other attempt."""
+    averaging_factor: float = 3.0
+    """To average out noise and distortion, the period is multiplied by this."""
     period_samples: int = 128
     """The shortest period, so that there are lines to interpolate between."""
-    attempts: int = 5
+    attempts: int = 8
     dither_fraction: float = 0.03
     """A single loop's reading is dithered by this fraction of the output's swing, so that the controller is excited
     where the plant passes nothing."""
@@ -143,8 +145,10 @@ class MethodSettings:
     """A register is coarse if one count is over this fraction of the range."""
     shrink: float = 4.0
     """A multisine that saturates or distorts is tried again this many times smaller."""
-    least_improvement: float = 0.8
-    """If more time does not bring the uncertainty below this fraction, its cause is distortion."""
+    least_improvement: float = 0.5
+    """A change to the multisine has helped if it brings the uncertainty below this fraction."""
+    muted_fraction: float = 0.5
+    """A device is not linear if its answer to a multisine is below this fraction of what a step predicts."""
     flat_top_fraction: float = 0.01
     """A command that sits at its extreme for this fraction of the time has met a limit inside the device."""
     flat_top_counts: float = 500.0
@@ -163,7 +167,9 @@ class MethodSettings:
     floor: Accuracy = Accuracy(gain_db=0.01, phase_deg=0.06, fraction=1e-3)
     """The transient is waited out to a thousandth, so nothing is claimed to be known better than that."""
     aim: Accuracy = Accuracy(gain_db=0.1, phase_deg=0.5, fraction=0.02)
-    """Above this uncertainty, the rig tries again."""
+    """If the first measurement is more uncertain than this, the rig tries again."""
+    fair: Accuracy = Accuracy(gain_db=0.3, phase_deg=1.5, fraction=0.05)
+    """Further attempts are long, so the rig settles for this."""
     worst_valid: Accuracy = Accuracy(gain_db=1.0, phase_deg=5.0, fraction=0.15)
     """Above this uncertainty, there is no measurement."""
     ample_gain_db: float = 20.0

@@ -95,6 +95,8 @@ def _failures(examination: Examination) -> list[str]:
     failures = [record.fatal_failure] if record.fatal_failure else []
     subject = "the loop" if len(examination.rig.loops) <= 1 else "a loop"
     failures += [f"{subject} is unstable: {reason}" for reason in stability.instabilities]
+    for loop in dict.fromkeys(stability.reversed_loops):
+        failures.append(f"{loop.title} acts in the wrong direction: it adds to an error, and does not oppose it")
     for loop, reason in stability.open_loops.items():
         if _must_respond(examination.rig, examination.case, loop):
             failures.append(f"{loop.title} is open: {reason}")

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 
 from hil.analysis.settings import SETTINGS
-from hil.analysis.stability.limits import Suspect, has_left_limit, suspects
+from hil.analysis.stability.limits import Suspect, has_left_limit, resting_flag_loops, suspects
 from hil.analysis.stability.operating_point import OperatingPoint
 from hil.bench.experimenter import Experimenter
 from hil.core.record import Segment, Stage
+from hil.core.signals import Signal
 
 
 def run_limit_tests(experimenter: Experimenter) -> None:
     """Ease each output off its limit. Where that brings a process value nearer its set point, find out why it stays."""
+    for loop, error in resting_flag_loops(experimenter.point()).items():
+        offset = _past_setpoint(experimenter.rig.signals[loop.process_value], error)
+        _leaves_limit(experimenter, loop.output or "", loop.process_value, offset)
     for output in experimenter.point().outputs_at_limit:
         relief = _relieve(experimenter, output)
         point = experimenter.point()
@@ -40,13 +44,17 @@ def _relieve(experimenter: Experimenter, output: str) -> Segment:
 def _false_offsets(point: OperatingPoint, suspect: Suspect) -> list[float]:
     """A reading just past the set point or, where that is hidden, one near each end of the range."""
     signal = point.rig.signals[suspect.sensor]
-    past = SETTINGS.false_reading_fraction * signal.span
     if suspect.error is not None:
-        return [suspect.error + math.copysign(past, suspect.error)]
+        return [_past_setpoint(signal, suspect.error)]
+    past = SETTINGS.false_reading_fraction * signal.span
     level = point.steady_state.levels[suspect.sensor]
     ends = [signal.low + past - level, signal.high - past - level]
     # The one that a sound controller answers comes first.
     return sorted(ends, key=lambda offset: offset * suspect.plant_sign)
+
+
+def _past_setpoint(signal: Signal, error: float) -> float:
+    return error + math.copysign(SETTINGS.false_reading_fraction * signal.span, error)
 
 
 def _leaves_limit(experimenter: Experimenter, output: str, sensor: str, offset: float) -> bool:

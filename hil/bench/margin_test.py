@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from hil.analysis.margins.measurement import measure_margins, why_invalid
-from hil.analysis.settings import SETTINGS
+from hil.analysis.settings import SETTINGS, Accuracy
 from hil.analysis.stability.operating_point import OperatingPoint
 from hil.bench.experimenter import Experimenter
 from hil.bench.multisine import Multisine
@@ -38,34 +38,59 @@ class _Attempt:
         return self.transient + self.periods * self.period
 
     def longer(self) -> _Attempt:
+        """For a slow tail, which the step test took to be over."""
         transient = math.ceil(SETTINGS.look_growth * self.transient)
-        return replace(self, transient=transient, period_settlings=SETTINGS.later_period_settlings)
+        period_settlings = max(self.period_settlings, SETTINGS.later_period_settlings)
+        return replace(self, transient=transient, period_settlings=period_settlings)
 
     def smaller(self) -> _Attempt:
+        """For a limit, a rate limit or a curved plant, which distort a large signal."""
         return replace(self, scale=self.scale / SETTINGS.shrink)
+
+    def averaged(self) -> _Attempt:
+        """For noise, rounding, stiction and backlash, which the signal swamps as far as it can."""
+        return replace(self, period_settlings=SETTINGS.averaging_factor * self.period_settlings)
 
 
 def run_margin_test(experimenter: Experimenter) -> None:
-    """Make a few attempts. Each one that falls short says what the next should change."""
+    """Make attempts until one is accurate. A remedy is kept up while it helps, and then the next is tried."""
     point = experimenter.point()
     if not point.feedback_sensors or point.switching_actuators or point.tipped_output:
         return
     places = point.feedback_actuators if point.is_single_loop else (*point.feedback_actuators, *point.feedback_sensors)
-    attempt = _first_attempt(point, places)
-    least_uncertainty = math.inf
+    attempt = best = _first_attempt(point, places)
+    remedies = [_Attempt.longer, _Attempt.averaged]
+    if not _is_coarse(point):
+        remedies.insert(1, _Attempt.smaller)
+    uncertainties: list[float] = []
     for number in range(SETTINGS.attempts):
         if len(places) * attempt.ticks > experimenter.ticks_left:
             return
         experiments = _run_attempt(experimenter, point, places, attempt, number)
-        if not experiments:
-            attempt = attempt.smaller()
+        if not experiments and (not uncertainties or attempt.scale == best.scale):
+            attempt = best = attempt.smaller()
             continue
-        uncertainty = measure_margins(experimenter.point(), experiments).uncertainty_ratio(SETTINGS.aim)
-        if uncertainty <= 1:
+        test = measure_margins(experimenter.point(), experiments) if experiments else None
+        if test and test.uncertainty_ratio(_goal(len(uncertainties), attempt)) <= 1:
             return
-        has_improved = uncertainty <= SETTINGS.least_improvement * least_uncertainty
-        least_uncertainty = min(least_uncertainty, uncertainty)
-        attempt = _next_attempt(point, attempt, number, has_improved)
+        uncertainty = test.uncertainty_ratio(SETTINGS.aim) if test else math.inf
+        least = min(uncertainties, default=math.inf)
+        uncertainties.append(uncertainty)
+        if uncertainty < least or attempt.scale == best.scale:
+            best = attempt
+        if len(remedies) > 1 and uncertainty > SETTINGS.least_improvement * least:
+            remedies.pop(0)
+        attempt = remedies[0](best)
+        if _Attempt.smaller not in remedies:
+            # Rounding hides the controller wherever the plant passes little.
+            attempt = replace(attempt, dither=SETTINGS.coarse_dither_fraction)
+
+
+def _goal(earlier_measurements: int, attempt: _Attempt) -> Accuracy:
+    """Each further attempt is longer than the last, so the rig asks less of it."""
+    if attempt.period_settlings > SETTINGS.averaging_factor * SETTINGS.later_period_settlings:
+        return SETTINGS.worst_valid
+    return SETTINGS.fair if earlier_measurements else SETTINGS.aim
 
 
 def _first_attempt(point: OperatingPoint, places: tuple[str, ...]) -> _Attempt:
@@ -80,18 +105,6 @@ def _first_attempt(point: OperatingPoint, places: tuple[str, ...]) -> _Attempt:
         scale=1 / SETTINGS.shrink if has_flags else 1.0,
         dither=SETTINGS.dither_fraction,
     )
-
-
-def _next_attempt(point: OperatingPoint, attempt: _Attempt, number: int, has_improved: bool) -> _Attempt:
-    if point.is_single_loop and attempt.dither == SETTINGS.dither_fraction and _is_coarse(point):
-        # Rounding hides the controller wherever the plant passes little.
-        return replace(attempt.longer(), dither=SETTINGS.coarse_dither_fraction)
-    if not has_improved and not _is_coarse(point):
-        # More time did not help, so this is distortion.
-        return attempt.smaller()
-    if _is_coarse(point) and number % 2:
-        return replace(attempt, periods=SETTINGS.noisy_period_factor * attempt.periods)
-    return attempt.longer()
 
 
 def _is_coarse(point: OperatingPoint) -> bool:

@@ -45,6 +45,9 @@ class Spectrum:
     def interpolated(self) -> ComplexArray:
         """Return the responses on the fine grid."""
         impulses = _impulse_responses(self.lines, self.tail_ticks)
+        if self.tail_ticks > impulses.shape[-1] // 2:
+            # The period was made long so that most of the error lies in the tail, where it can be cut off.
+            impulses[..., -self.tail_ticks :] = 0
         impulses += self.shift_at_zero * self.errors[..., :1] / impulses.shape[-1]
         return np.asarray(np.fft.rfft(impulses, SETTINGS.interpolation * impulses.shape[-1]))
 
@@ -154,8 +157,9 @@ def _with_neighbours(values: ComplexArray | FloatArray) -> ComplexArray:
 
 
 def _tail_ticks(segment: Segment) -> int:
-    """The first attempt's period is little over the settling time. Later ones leave half of it."""
-    return min(segment.period - segment.transient, segment.period // 2)
+    """A short period leaves the impulse response one settling time to die in, and a long one leaves it two."""
+    after_one = segment.period - segment.transient
+    return max(min(after_one, segment.period // 2), after_one - segment.transient)
 
 
 def _impulse_responses(lines: ComplexArray, tail_ticks: int) -> FloatArray:

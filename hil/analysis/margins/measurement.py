@@ -105,7 +105,26 @@ def why_invalid(point: OperatingPoint, experiment: Segment) -> str:
             saturates = headroom <= SETTINGS.negligible * signal.span
         if saturates or (name in rig.actuators and _is_flat_topped(taps[0], record.link.resolutions.get(name, 0.0))):
             return f"the test signal drove {name} into saturation"
+    if _is_muted(point, experiment):
+        return "the device answered the test signal far less than it answered a step"
     return ""
+
+
+def _is_muted(point: OperatingPoint, experiment: Segment) -> bool:
+    """A deadband that swallows the signal, or a rate limit that chokes it, would pass for a loop with vast margins."""
+    place = experiment.signal
+    step = point.steps[place]
+    ticks = slice(experiment.stop - experiment.period, experiment.stop)
+    columns = point.record.columns
+    if place in point.rig.actuators:
+        injection = columns[place, Tap.TRUE][ticks] - columns[place, Tap.COMMANDED][ticks]
+    else:
+        at_sensor = columns.get((place, Tap.SENSED), columns[place, Tap.TRUE])
+        injection = columns[place, Tap.MEASURED][ticks] - at_sensor[ticks]
+    actuator = max(point.feedback_actuators, key=lambda name: step.peak(name) / point.rig.signals[name].span)
+    impulse_response = np.diff(step.deviations[actuator], prepend=0) / step.segment.size
+    predicted = np.fft.irfft(np.fft.rfft(impulse_response, experiment.period) * np.fft.rfft(injection))
+    return bool(columns[actuator, Tap.COMMANDED][ticks].std() < SETTINGS.muted_fraction * predicted.std())
 
 
 def best_margin_test(point: OperatingPoint) -> MarginTest | str:
@@ -209,6 +228,10 @@ def _is_flat_topped(command: FloatArray, count: float) -> bool:
     repeats = max(np.count_nonzero(command == extreme) for extreme in (command.min(), command.max()))
     if repeats <= max(_FEWEST_FLAT_TOP_SAMPLES, SETTINGS.flat_top_fraction * len(command)):
         return False
+    between = command[(command > command.min()) & (command < command.max())]
+    if np.count_nonzero(np.diff(between) == 0) > repeats:
+        # A valve that sticks, or has backlash, rests at other places too.
+        return False
     # A converter inside the device shows as the smallest gap between two of its levels.
     gaps = np.diff(np.unique(command))
     return bool(len(gaps)) and bool(np.ptp(command) > SETTINGS.flat_top_counts * max(count, gaps.min()))
@@ -225,5 +248,5 @@ def _too_uncertain(point: OperatingPoint, test: MarginTest) -> str:
         f"the measurement is invalid: at {name} the margins are uncertain by ±{worst.uncertainty.gain_db:.2g} dB and "
         f"±{worst.uncertainty.phase_deg:.2g}°, and the limits are ±{limits.gain_db:g} dB, ±{limits.phase_deg:g}° and "
         f"±{limits.fraction:.0%} of the delay margin and the peak sensitivity. The likely cause is {cause}. "
-        "Raise margins.max_ticks to average for longer"
+        "Raise margins.max_ticks to average for longer or, for a rate limit, lower margins.amplitude"
     )

@@ -13,6 +13,8 @@ class Measurement:
     uncertainty: float | None = None
     untested: str = ""
     """Why nothing can pass on it. Its value, if it has one, is then the least that the true one can be."""
+    failure: str = ""
+    """Why every requirement on it fails, whatever its value."""
     note: str = ""
     """What a reader must know beside the value."""
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil.analysis.metrics.measurement import Measurement, Measurements
+from hil.analysis.stability.behaviour import allowed_amplitude
 from hil.analysis.stability.response_time import ResponseTime
 from hil.core.arrays import FloatArray
 from hil.core.case import Case
@@ -126,8 +127,13 @@ class _Tracking:
             figures["steady_state_error"] = Measurement()
             when = duration_text(late.start * self._sample_time_s)
             reason = f"not tested: the step at {when} comes too late to show its response"
-            affected = ("overshoot_pct", "rise_s", "settling_s", "steady_state_error") if shown else FIGURES
+            # The error's own statistics stand, unless most of them are of the idle time before that step.
+            is_mostly_idle = not shown and steps[0].start > (first + last) / 2
+            affected = FIGURES if is_mostly_idle else ("overshoot_pct", "rise_s", "settling_s", "steady_state_error")
             figures |= {name: replace(figures[name], untested=reason) for name in affected}
+        if shown and not any(map(self._is_followed, shown)):
+            failure = f"{self._signal.name} does not follow its set point"
+            figures = {name: replace(measurement, failure=failure) for name, measurement in figures.items()}
         return figures
 
     def _error_figures(self, error: FloatArray) -> Measurements:
@@ -174,10 +180,18 @@ class _Tracking:
         if np.abs(progress[len(progress) // 2 :] - 1).max() <= _STEP_BAND:
             return True
         *_, third, last = (float(quarter.mean()) for quarter in np.array_split(progress, _QUARTERS))
-        is_rising = last - third > _STILL_RISING and progress.argmax() >= len(progress) // 2
+        # Noise only raises the first half's peak, so it cannot make a response that is over look unfinished.
+        is_rising = last - third > _STILL_RISING and progress[: len(progress) // 2].max() < _RISE_TO * last
         if self._response_time:
             return len(progress) > self._response_time.setpoint_ticks and not is_rising
-        return progress.max() > _RISE_FROM and not is_rising
+        is_past_dead_time = progress.max() > _RISE_FROM or len(progress) >= len(self._error) / 2
+        return is_past_dead_time and not is_rising
+
+    def _is_followed(self, step: _Step) -> bool:
+        """Tell whether the process value went towards the new set point at all. A slight step need not move it."""
+        progress = self._progress(step)
+        gained = progress[len(progress) // 2 :].mean() - min(progress[0], 0.0)
+        return bool(gained > _STEP_BAND or abs(step.size) <= allowed_amplitude(self._signal))
 
     def _settling_ticks(self, stretch: _Step) -> float:
         """A load that comes once the error has settled starts the count afresh."""

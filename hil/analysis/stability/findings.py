@@ -9,7 +9,7 @@ import numpy as np
 from hil.analysis.settings import SETTINGS
 from hil.analysis.stability import scenario
 from hil.analysis.stability.behaviour import Assessment, Behaviour, Oscillation, allowed_amplitude
-from hil.analysis.stability.limits import LimitCause, limit_cause, suspects
+from hil.analysis.stability.limits import LimitCause, has_left_limit, limit_cause, resting_flag_loops, suspects
 from hil.analysis.stability.operating_point import OperatingPoint, operating_points
 from hil.core.case import Case
 from hil.core.durations import duration_text
@@ -33,6 +33,8 @@ class Stability:
     """The loops whose controller does not respond."""
     saturated_loops: dict[Loop, str] = field(default_factory=dict)
     """The loops that rest at a limit, where they cannot be tested."""
+    reversed_loops: list[Loop] = field(default_factory=list)
+    """The loops whose feedback is positive, though too weak to run away. Each fails the case."""
     oscillations: list[Oscillation] = field(default_factory=list)
 
     def largest_oscillation(self, signal: str) -> Oscillation | None:
@@ -158,6 +160,8 @@ def _examine_point(point: OperatingPoint, stability: Stability) -> None:
             stability.saturated_loops[loop] = f"{sensors[0]} rests at the end of its sensor's range"
         elif reason := _why_open(point, loop):
             stability.open_loops[loop] = reason
+        elif _is_reversed(point, loop):
+            stability.reversed_loops.append(loop)
 
 
 def _note_behaviour(point: OperatingPoint, segment: Segment, assessment: Assessment, stability: Stability) -> bool:
@@ -182,6 +186,12 @@ def _note_behaviour(point: OperatingPoint, segment: Segment, assessment: Assessm
 
 
 def _examine_limits(point: OperatingPoint, stability: Stability) -> None:
+    for loop in resting_flag_loops(point):
+        tests = [segment for segment in point.of_stage(Stage.FALSE_READING) if segment.signal == loop.process_value]
+        if any(has_left_limit(point.rig, point.record, loop.output or "", segment) for segment in tests):
+            stability.saturated_loops[loop] = f"{loop.output} does not switch, since the set point is out of its reach"
+        else:
+            stability.open_loops[loop] = f"{loop.output} does not switch, whatever {loop.process_value} reads"
     for relief in point.of_stage(Stage.RELIEF):
         for suspect in suspects(point, relief):
             cause = limit_cause(point, relief, suspect)
@@ -210,6 +220,18 @@ def _examine_return(point: OperatingPoint, stability: Stability) -> None:
     for loop in rig.loops:
         if point.blocked_outputs(loop):
             stability.saturated_loops[loop] = f"the step test set off {changed[0]}. Lower margins.amplitude"
+
+
+def _is_reversed(point: OperatingPoint, loop: Loop) -> bool:
+    """Tell whether a loop adds to a step at its sensor, or its only actuator, where it should oppose it."""
+    place = point.feedback_actuators[0] if point.is_single_loop else loop.process_value
+    step = point.steps.get(place)
+    if step is None or place not in step.moved or step.assessment.behaviour is not Behaviour.SETTLED:
+        return False
+    trend = step.assessment.trends[place]
+    added = (trend.final_level - point.steady_state.levels[place]) * np.sign(step.segment.size)
+    rounding = SETTINGS.hunting_counts * trend.count + trend.swing + point.steady_state.swings[place]
+    return bool(added > SETTINGS.reversed_fraction * abs(step.segment.size) + rounding)
 
 
 def _why_open(point: OperatingPoint, loop: Loop) -> str:

@@ -13,6 +13,7 @@ from enum import Enum, auto
 import numpy as np
 
 from hil.analysis.settings import SETTINGS
+from hil.analysis.stability.behaviour import allowed_amplitude
 from hil.analysis.stability.operating_point import OperatingPoint
 from hil.core.record import Record, Segment, Stage
 from hil.core.rig import Rig
@@ -67,6 +68,21 @@ def suspects(point: OperatingPoint, relief: Segment) -> list[Suspect]:
         sensor = max(moved, key=lambda name: response.peak(name) / rig.signals[name].span)
         found.append(Suspect(sensor, None, response.direction(sensor), None))
     return found
+
+
+def resting_flag_loops(point: OperatingPoint) -> dict[Loop, float]:
+    """Return the error of each loop that drives a flag, and rests off its set point. A flag cannot be eased."""
+    rig = point.rig
+    state = point.segments[0]
+    errors = {}
+    for loop in rig.loops:
+        if not (loop.setpoint and loop.output) or rig.signals[loop.output].is_analogue or loop.on_estimate:
+            continue
+        commands = point.record.columns[rig.output_column(loop.output)][(state.start + state.stop) // 2 : state.stop]
+        error = float((point.record.true(loop.setpoint) - point.record.true(loop.process_value))[state.stop - 1])
+        if not np.ptp(commands) and abs(error) > allowed_amplitude(rig.signals[loop.process_value]):
+            errors[loop] = error
+    return errors
 
 
 def limit_cause(point: OperatingPoint, relief: Segment, suspect: Suspect) -> LimitCause:

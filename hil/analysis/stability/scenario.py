@@ -112,14 +112,17 @@ def ignored_error(rig: Rig, record: Record, loop: Loop, ticks: slice) -> str:
         return ""
     signal = rig.signals[loop.process_value]
     error = record.true(loop.setpoint)[ticks] - record.true(loop.process_value)[ticks]
-    if np.count_nonzero(np.abs(error) > allowed_amplitude(signal)) < _FEWEST_SAMPLES:
+    too_low, too_high = (np.count_nonzero(side > allowed_amplitude(signal)) for side in (error, -error))
+    if too_low + too_high < _FEWEST_SAMPLES:
         return ""
+    # A limit excuses an error on one side of the set point, but not on both.
+    is_one_sided = min(too_low, too_high) < _FEWEST_SAMPLES
     outputs = [loop.output] if loop.output else rig.actuators
     since = slice(max(ticks.start - 1, 0), ticks.stop)
     for name in outputs:
         commands = record.columns[rig.output_column(name)]
         has_ever_moved = np.ptp(commands[record.scenario]) > 0 or commands[0] != rig.signals[name].nominal
-        is_saturated = has_ever_moved and rig.signals[name].headroom(commands[ticks.start]) <= 0
+        is_saturated = is_one_sided and has_ever_moved and rig.signals[name].headroom(commands[ticks.start]) <= 0
         if np.ptp(commands[since]) or is_saturated:
             return ""
     return f"{' and '.join(outputs)} never moved, though {loop.process_value} was off its set point"

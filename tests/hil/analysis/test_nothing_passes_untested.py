@@ -39,6 +39,37 @@ def test_a_reversed_controller_fails(valve):
     assert result.status == 1
 
 
+def test_a_reversed_controller_that_is_too_weak_to_run_away_fails():
+    result = run({"controller.num": [-0.3], "controller.den": [1], "require": HOTTEST})
+    assert result.status == 1
+    assert "wrong direction" in result.problems[0]
+
+
+@pytest.mark.parametrize("weight", [0, -1], ids=["ignored", "of the wrong sign"])
+def test_sound_feedback_with_a_set_point_that_is_not_followed_fails(weight):
+    controller = PI()
+
+    def program(setpoint, temperature, **_):
+        return {"valve": controller(weight * setpoint - temperature)}
+
+    result = run_theirs(program, {"signals.temperature.noise": 0.1, "require": OVERSHOOT})
+    assert result.status == 1
+    assert "does not follow its set point" in result.problems[0]
+
+
+@pytest.mark.parametrize(("heater_gain", "lifetime", "status"), [(20, 10**9, 0), (3, 10**9, 0), (20, 300, 1)])
+def test_a_contact_that_stops_switching_fails_unless_the_set_point_is_out_of_reach(heater_gain, lifetime, status):
+    steps = iter(range(10**9))
+    overrides = {"signals.valve": {"type": "bool"}, "plant.num": [heater_gain], "signals.temperature.tolerance": 1.9}
+    overrides |= {"plant.den": [400, 1], "require": LOOSE}
+    result = run_theirs(single_loop(lambda error: next(steps) < lifetime and error > 0), overrides)
+    assert result.status == status, result.problems
+
+
+def test_random_loads_do_not_make_an_early_step_look_unfinished():
+    assert run({"scenario.disturbance": {"noise": {"sigma": 3, "correlation": "1 min"}}, "require": LOOSE}).passed
+
+
 def test_a_loop_may_stay_open_in_a_case_that_asks_nothing_of_it():
     result = run_theirs(single_loop(lambda error: 0.0), {"require": HOTTEST})
     assert result.passed

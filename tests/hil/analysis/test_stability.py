@@ -92,7 +92,7 @@ def test_a_cycle_beyond_the_tolerance_fails_unless_a_requirement_allows_it(limit
 @pytest.mark.parametrize(
     "nonlinear",
     [
-        pytest.param(lambda pi: stiction(pi, 0.3), id="stiction"),
+        pytest.param(lambda pi: stiction(pi, 2), id="stiction"),
         pytest.param(lambda pi: backlash(pi, 0.3), id="backlash"),
         pytest.param(lambda pi: lambda error: pi(error if abs(error) > 0.2 else 0.0), id="deadband"),
         pytest.param(lambda pi: lambda error: round(pi(error) * 1.275) / 1.275, id="8 bits"),
@@ -100,7 +100,7 @@ def test_a_cycle_beyond_the_tolerance_fails_unless_a_requirement_allows_it(limit
     ],
 )
 def test_a_nonlinearity_that_a_test_signal_can_swamp_or_stay_below_leaves_the_margins(nonlinear):
-    result = run_theirs(single_loop(nonlinear(PI())), {"require": MARGIN, "margins.max_ticks": 40_000})
+    result = run_theirs(single_loop(nonlinear(PI())), {"require": MARGIN, "signals.temperature.tolerance": 2})
     assert result.passed, result.problems
     assert result.metrics["margins.gain_db"] == pytest.approx(GAIN_DB, abs=0.5)
     assert result.metrics["margins.phase_deg"] == pytest.approx(PHASE_DEG, abs=3)
