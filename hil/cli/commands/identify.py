@@ -24,13 +24,16 @@ def _option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, **limits)
 
 
-LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="CSV, TSV, text with spaces, or .xlsx.")]
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="CSV, TSV, text with spaces, a workbook, or MDF.")]
 TimeOption = Annotated[str | None, _option("COL", "The time column, or none. By default it is found.")]
 TimeFormatOption = Annotated[str | None, _option("F", "day-first, month-first, a unit such as min, or a % pattern.")]
 SampleTimeOption = Annotated[str | None, _option("DURATION", 'As in "2 s". The spacing of rows that have no time.')]
 DecimalOption = Annotated[str | None, _option("MARK", "The decimal mark, . or , where the log leaves it in doubt.")]
 EncodingOption = Annotated[str | None, _option("NAME", "The code page, if it is not Unicode or cp1252.")]
 SheetOption = Annotated[str | None, _option("NAME", "The workbook's sheet.")]
+TimeZoneOption = Annotated[str | None, _option("PLACE", "Whose clock the stamps show, as in Europe/Berlin or UTC.")]
+GoodOption = Annotated[list[str] | None, _option("MARK", "What means good in a column of quality, or any.")]
+NoValueOption = Annotated[list[str] | None, _option("CODE", "A number that stands for no value, or none.")]
 
 
 def register(app: typer.Typer) -> None:
@@ -58,6 +61,9 @@ def identify(
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,
     sheet: SheetOption = None,
+    time_zone: TimeZoneOption = None,
+    good: GoodOption = None,
+    no_value: NoValueOption = None,
 ) -> None:
     """Make a model, its uncertainty and a rig file from a log."""
     from hil.storage.folder import default_folder, explaining
@@ -65,7 +71,7 @@ def identify(
 
     folder = claim_apart(out or default_folder(f"{log.stem}-model"), [log, rig or log], RIG_FILE)
     with explaining(folder):
-        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet)
+        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet, time_zone, good, no_value)
         if rig is None and (fit or lead_in or assignments):
             raise InputError("--fit, --lead-in and --set are about a rig's plant. Name the rig with --rig")
         if rig is None and not (inputs and outputs):
@@ -110,6 +116,9 @@ def replay(
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,
     sheet: SheetOption = None,
+    time_zone: TimeZoneOption = None,
+    good: GoodOption = None,
+    no_value: NoValueOption = None,
 ) -> None:
     """Play a log through the firmware, and judge that against the log's reference columns."""
     from hil.report.terminal import live_progress, print_result
@@ -118,7 +127,7 @@ def replay(
 
     folder = claim_apart(out or default_folder(f"{Path(rig).stem}-replay"), [log, rig])
     with explaining(folder):
-        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet)
+        reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet, time_zone, good, no_value)
         rig_file = load(rig, assignments, cases=cases)
 
         from hil.workflows.replay.playback import LogSource
@@ -131,16 +140,14 @@ def replay(
     raise typer.Exit(result.status)
 
 
-def _reading(
-    log: Path, time: str | None, time_format: str | None, sample_time: str | None, *rest: str | None
-) -> Reading:
+def _reading(log: Path, time: str | None, time_format: str | None, sample_time: str | None, *rest: Any) -> Reading:
     """Gather the options on how to read. Stop before any heavy import if the log is too large or has no reader."""
     from hil.storage.logs import Reading, check_file
     from targets.errors import TargetError
     from targets.system.toolchain import lacking
 
     check_file(log)
-    if missing := lacking("pandas", "openpyxl"):
+    if missing := lacking("pandas"):
         raise TargetError(missing)
     return Reading(time, time_format, _seconds("--sample-time", sample_time), *rest)
 

@@ -2,12 +2,15 @@
 
 `log.LogFile` is the entry point. It takes a file through these steps:
 
-    source        Opens it as rows of text cells (`rows`), through `text_file` or `workbook`
+    source        Opens it: as channels (`mdf`), or as rows of text cells (`rows`) through `text_file` or `workbook`
     table         Finds each column by name (`names`), once `layout` has found the header and the first row of data
-    numbers       Converts cells to numbers
-    time_column   Finds the time, and converts it to seconds through `stamps` and `dates`
+    table_file    Takes each signal from its column, or from the rows that have its tag (`tags`)
+    numbers       Converts cells to numbers, of which `quality` finds those that are marked as bad
+    time_column   Finds the time, and converts it to seconds through `stamps`, `dates` and `zones`
+    series        Puts signals with stamps of their own side by side
     time_order    Sorts the rows by time, and merges those that share a stamp
     grid          Puts the rows on an even grid
+    screening     Leaves out what would mislead a fit
 
 What a file leaves in doubt is refused, with the option that settles it. For the commands that read logs, `signals`
 matches columns to a rig's signals, and `folder` keeps the results from overwriting the log.
@@ -17,6 +20,7 @@ Of this project, it may import `hil.core`, `hil.rigfile` and `hil.storage`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,6 +51,9 @@ class Reading:
         decimal: The decimal mark: "." or ",".
         encoding: The code page of a text file.
         sheet: The sheet of a workbook.
+        time_zone: The place whose clock the stamps show, such as "Europe/Berlin".
+        good: The marks that mean "good" in a column of quality, or "any".
+        no_value: The numbers that stand for "no value", or "none".
     """
 
     time: str | None = None
@@ -55,6 +62,9 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    time_zone: str | None = None
+    good: Sequence[str] | None = None
+    no_value: Sequence[str] | None = None
 
 
 def check_file(path: Path) -> None:

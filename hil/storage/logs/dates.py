@@ -28,6 +28,10 @@ _UNAMBIGUOUS_DATE = re.compile(r"^\d{4}\D|^\d{8}$|[a-z]{3}")
 # A year of two digits is taken to be in this century.
 _CENTURY = 2000
 
+# Day 1 was a Monday.
+_WEEK_DAYS = 7
+_SUNDAY = 0
+
 
 def day_numbers(dates: set[str], time_format: str | None) -> dict[str, float]:
     """Number the day of each date, which is in lower case. Text that is no date gets NaN."""
@@ -53,6 +57,9 @@ def _year_last_days(dates: dict[str, re.Match[str]], time_format: str | None) ->
             f"the date {min(dates)} could have its day or its month first. "
             f"Give --time-format {DateOrder.DAY_FIRST} or --time-format {DateOrder.MONTH_FIRST}"
         )
+    if len(dates) == 1 and not all_have_points:
+        # The order of one date matters only if the clocks changed on it, and they do that on Sundays.
+        valid_orders.sort(key=lambda order: min(readings[order].values()) % _WEEK_DAYS != _SUNDAY)
     return readings[valid_orders[0]]
 
 

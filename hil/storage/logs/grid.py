@@ -55,6 +55,8 @@ class Grid:
     Attributes:
         sample_time_s: The time between samples.
         values: For each signal, its value at each sample. It is NaN where the log has none.
+        is_bad: For each signal, whether its latest row at each sample is marked as bad.
+        lines: The line number of the row nearest to each sample.
         merged_rows: How many rows were merged into another with the same stamp.
         gap_samples: How many samples fall in gaps.
         notes: A sentence for the user on each change that was made.
@@ -62,6 +64,8 @@ class Grid:
 
     sample_time_s: float
     values: Floats
+    is_bad: NDArray[np.bool_]
+    lines: NDArray[np.int64]
     merged_rows: int
     gap_samples: int
     notes: tuple[str, ...]
@@ -102,7 +106,18 @@ def even_grid(logged: TimedRows, interpolations: Sequence[Interpolation], wanted
         notes.append(f"Rows that repeat a time stamp were merged, keeping the last value: {merged_rows:,}.")
     if gap_samples:
         notes.append(f"Samples that fall in gaps, where inputs were filled and outputs left out: {gap_samples:,}.")
-    return Grid(period_s, values, merged_rows, gap_samples, tuple(notes))
+    # A row up to half a sample late still belongs to that sample.
+    sample_ends_s = (np.arange(values.shape[1]) + 0.5) * period_s
+    latest_rows = np.searchsorted(rows.time_s, sample_ends_s) - 1
+    is_bad = _until_next_value(rows)[:, latest_rows]
+    return Grid(period_s, values, is_bad, rows.lines[latest_rows], merged_rows, gap_samples, tuple(notes))
+
+
+def _until_next_value(rows: TimedRows) -> NDArray[np.bool_]:
+    """Extend each mark of a bad value over the blank rows that follow it."""
+    has_entry = rows.is_bad | np.isfinite(rows.values)
+    latest_entries = np.maximum.accumulate(np.where(has_entry, np.arange(len(rows)), 0), axis=1)
+    return np.take_along_axis(rows.is_bad & np.isnan(rows.values), latest_entries, axis=1)
 
 
 def _usual_spacing_s(rows: TimedRows) -> float:
@@ -121,6 +136,11 @@ def _check_density(rows: TimedRows, period_s: float) -> None:
     if not has_too_many_samples:
         return
     steps_s = np.diff(rows.time_s)
+    if duration_s / period_s <= _MAX_SAMPLES_PER_ROW * len(rows):
+        raise LogProblem(
+            f"would have {int(duration_s / period_s) + 1:,} samples of {duration_text(period_s)}, and the limit is "
+            f"{MAX_ROWS:,}. Export a shorter stretch, or give a longer --sample-time"
+        )
     if steps_s.max() > duration_s / 2:
         raise LogProblem(
             f"line {rows.lines[steps_s.argmax() + 1]}: the time jumps by {duration_text(steps_s.max())}, "
@@ -177,7 +197,6 @@ def _resample(rows: TimedRows, interpolations: Sequence[Interpolation], period_s
     """Interpolate each signal. A sample with no logged value near it is in a gap, and is NaN."""
     sample_count = int(rows.time_s[-1] / period_s + _END_TOLERANCE) + 1
     sample_times_s: Floats = np.arange(sample_count, dtype=float) * period_s
-    max_distance_s = max(period_s / 2, spacing_s)
 
     resampled = np.full((len(rows.values), sample_count), np.nan)
     for signal, interpolation in enumerate(interpolations):
@@ -188,7 +207,10 @@ def _resample(rows: TimedRows, interpolations: Sequence[Interpolation], period_s
         values = rows.values[signal, has_value]
         if interpolation is Interpolation.ZERO_ORDER_HOLD:
             at_samples = _mean_over_each_sample(time_s, values, sample_times_s, period_s)
+            # The first whole sample after a row must have its value, since that is the one to be carried on.
+            max_distance_s = max(period_s, spacing_s)
         else:
+            max_distance_s = max(period_s / 2, spacing_s)
             at_samples = np.interp(sample_times_s, time_s, values)
         is_near_a_row = _distance_to_nearest_s(time_s, sample_times_s) <= max_distance_s
         resampled[signal, is_near_a_row] = at_samples[is_near_a_row]

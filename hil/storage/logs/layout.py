@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from hil.storage.logs import LogProblem
 from hil.storage.logs.names import folded, split_unit
-from hil.storage.logs.numbers import is_value
+from hil.storage.logs.numbers import STAMP, is_value
 
 # A column is one of values if this share of its later cells are. It is low, since laboratory results are sparse.
 _MIN_VALUE_SHARE = 0.25
@@ -109,8 +109,11 @@ def _find_header(above: list[list[str]], wanted_names: Sequence[str], value_colu
     def reaches_last_column(row: int) -> bool:
         return len(above[row]) > value_columns[-1]
 
+    def is_tagged_reading(row: int) -> bool:
+        return _is_data(above[row], value_columns) and any(is_value(c) and STAMP.search(c) for c in above[row])
+
     rows = range(len(above))
-    with_wanted_names = [row for row in rows if wanted_count(row)]
+    with_wanted_names = [row for row in rows if wanted_count(row) and not is_tagged_reading(row)]
     if with_wanted_names:
         return max(with_wanted_names, key=lambda row: (wanted_count(row), distinct_name_count(row), row))
     nearby = [row for row in rows[-_MAX_HEADER_DISTANCE:] if names_most_columns(row)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,21 +13,14 @@ from hil.core.durations import SECONDS, duration_text
 from hil.core.errors import InputError
 from hil.storage.logs import Floats, LogProblem, Reading
 from hil.storage.logs.dates import DateOrder
-from hil.storage.logs.grid import Interpolation, even_grid
-from hil.storage.logs.numbers import to_numbers, too_many_garbled
-from hil.storage.logs.source import open_rows
+from hil.storage.logs.grid import Grid, Interpolation, even_grid
+from hil.storage.logs.screening import hidden_moves, in_doubt, outliers
+from hil.storage.logs.series import common_rows
+from hil.storage.logs.source import open_source
 from hil.storage.logs.stamps import is_pattern
-from hil.storage.logs.table import Body, Table
-from hil.storage.logs.time_column import MAX_QUOTED_LENGTH, find_time_columns, read_time_s
-from hil.storage.logs.time_order import TimedRows
 
-# A few rows that do not fit the columns are dropped. The table has been misread if there is more than this for each
-# row that fits, and more than a handful in all.
-_MAX_MISSHAPEN_SHARE = 0.25
-_ALWAYS_ALLOWED_MISSHAPEN = 5
-
-# A cell in lower case that has a digit, and so was meant as a number. One such as 3.4e38 marks a bad reading instead.
-_MEANT_AS_NUMBER = re.compile(r"^(?!.*\de\+?\d\d).*\d")
+# A note names the lines of at most this many outliers.
+_MAX_NAMED_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -87,7 +79,7 @@ class LogFile:
         """Open a log, and find its table.
 
         Args:
-            path: A text file or an .xlsx workbook.
+            path: A text file, a workbook or an MDF file.
             reading: The user's options.
             wanted: Names that may be among its columns. They help to tell the header from a title.
         """
@@ -95,59 +87,57 @@ class LogFile:
         self.path = path
         self._reading = reading
         with self._locate_errors():
-            self._table = Table(open_rows(path, reading), [*wanted, reading.time or ""], reading.decimal)
+            self._source = open_source(path, reading, wanted)
 
     def has(self, name: str) -> bool:
-        """Tell whether there is a column with this name, or with this number from 1."""
+        """Tell whether there is a signal with this name, or a column with this number from 1."""
         with self._locate_errors():
-            return self._table.find(name) is not None
+            return self._source.has(name)
 
-    def read(self, held: Sequence[str], measured: Sequence[str], tick_s: float | None = None) -> Log:
+    def read(
+        self, held: Sequence[str], measured: Sequence[str], tick_s: float | None = None, *, screen: bool = True
+    ) -> Log:
         """Read some columns onto an even grid of samples.
 
         Args:
             held: The columns of inputs, which keep their value from one row until the next.
             measured: The columns of outputs, which are known only at their rows.
             tick_s: The sample time that the caller needs. Without it, the user's is used, or else the log's own.
+            screen: Whether to leave out the outputs' samples that would mislead a fit.
 
         Returns:
             The columns, in the order given.
         """
-        table = self._table
         interpolations = [Interpolation.ZERO_ORDER_HOLD] * len(held) + [Interpolation.LINEAR] * len(measured)
         with self._locate_errors():
-            columns = self._find_columns([*held, *measured])
-            body, all_rows = self._read_rows(columns)
-            has_time = np.isfinite(all_rows.time_s)
-            rows = all_rows.select(has_time)
+            extract = self._source.extract([*held, *measured])
+            notes = [
+                f"Lines {cause} were dropped: {len(lines):,}, from line {lines[0]}."
+                for cause, lines in extract.dropped_lines.items()
+                if lines
+            ]
+            notes += extract.notes
+            rows = common_rows(extract.series, len(held), notes)
             grid = even_grid(rows, interpolations, tick_s or self._reading.sample_time_s)
 
-        dropped_lines = {
-            "with too many or too few cells": body.misshapen_lines,
-            "with a total or the header again": body.summary_lines,
-            "with no readable time": all_rows.lines[~has_time].tolist(),
-        }
-        notes = [
-            f"Lines {cause} were dropped: {len(lines):,}, from line {lines[0]}."
-            for cause, lines in dropped_lines.items()
-            if lines
-        ]
-
-        blank_counts = np.isnan(rows.values).sum(axis=1)
+        blank_counts = [np.isnan(series.values).sum() for series in extract.series]
         signals = []
-        for index, column in enumerate(columns):
-            label = table.label(column)
+        for index, series in enumerate(extract.series):
             is_input = index < len(held)
-            values = carried(grid.values[index]) if is_input else grid.values[index]
-            signals.append(Column(label, table.units[column], values))
+            values = carried(grid.values[index]) if is_input else grid.values[index].copy()
+            signals.append(Column(series.label, series.unit, values))
             if blank_counts[index]:
                 treatment = "filled with the value before" if is_input else "left out"
-                notes.append(f"{label}: cells with no number were {treatment}: {blank_counts[index]:,}.")
+                notes.append(f"{series.label}: cells with no number were {treatment}: {blank_counts[index]:,}.")
+        if screen:
+            for output in signals[len(held) :]:
+                notes += _leave_out_outliers(output, grid)
+            notes += _leave_out_hidden_moves(signals[: len(held)], signals[len(held) :], grid)
 
         metrics = {
-            "log.rows": len(body.lines) + len(body.misshapen_lines) + len(body.summary_lines),
-            "log.dropped_rows": sum(map(len, dropped_lines.values())) + grid.merged_rows,
-            "log.blank_cells": blank_counts.sum(),
+            "log.rows": extract.row_count,
+            "log.dropped_rows": sum(map(len, extract.dropped_lines.values())) + grid.merged_rows,
+            "log.blank_cells": sum(blank_counts),
             "log.gap_samples": grid.gap_samples,
             "log.samples": grid.values.shape[1],
             "log.sample_time_s": grid.sample_time_s,
@@ -160,36 +150,6 @@ class LogFile:
             metrics={name: float(value) for name, value in metrics.items()},
             notes=(*notes, *grid.notes),
         )
-
-    def _find_columns(self, names: Sequence[str]) -> list[int]:
-        columns = [self._table.column(name) for name in names]
-        for column in columns:
-            if columns.count(column) > 1:
-                raise LogProblem(f"{self._table.label(column)} is named twice. A column can be only one signal")
-        return columns
-
-    def _read_rows(self, columns: list[int]) -> tuple[Body, TimedRows]:
-        """Read these columns and the time: as text, and as numbers."""
-        table = self._table
-        reading = self._reading
-        time_columns = find_time_columns(table, reading.time, columns)
-        if not time_columns and not reading.sample_time_s:
-            raise LogProblem("has no time column that is known as one. Give --time COLUMN, or --sample-time")
-
-        body = table.read_body([*time_columns, *columns])
-        misshapen = body.misshapen_lines
-        if len(misshapen) > max(_MAX_MISSHAPEN_SHARE * len(body.lines), _ALWAYS_ALLOWED_MISSHAPEN):
-            raise LogProblem(f"line {misshapen[0]} and {len(misshapen) - 1:,} more do not fit the columns")
-
-        values = np.array([_read_numbers(table, body, column) for column in columns])
-        lines = np.array(body.lines, np.int64)
-        if time_columns:
-            time_s = read_time_s(table, body, time_columns, reading.time_format)
-        else:
-            # Each row is one sample. A misshapen row counts too, so that it leaves a gap and shifts nothing.
-            samples = np.arange(len(lines)) + np.searchsorted(misshapen, lines)
-            time_s = samples * np.float64(reading.sample_time_s)
-        return body, TimedRows(time_s, values, lines)
 
     @contextmanager
     def _locate_errors(self) -> Iterator[None]:
@@ -228,26 +188,32 @@ def _check_options(reading: Reading) -> None:
         raise InputError(f"--decimal {reading.decimal}: give . or ,")
 
 
-def _read_numbers(table: Table, body: Body, column: int) -> Floats:
-    """Convert a signal's cells to numbers, and refuse a column that has none or too many that are garbled."""
-    label = table.label(column)
-    cells = body.cells[column]
-    try:
-        values = to_numbers(cells, table.decimal_hints)
-    except LogProblem as problem:
-        raise LogProblem(f"{label}: {problem}") from problem
+def _leave_out_outliers(output: Column, grid: Grid) -> list[str]:
+    """Blank an output's outliers, and return a note that names their lines."""
+    samples = outliers(output.values)
+    if not len(samples):
+        return []
+    named = [f"{output.values[sample]:g} in line {grid.lines[sample]}" for sample in samples[:_MAX_NAMED_LINES]]
+    if len(samples) > len(named):
+        named.append(f"and {len(samples) - len(named):,} more")
+    output.values[samples] = np.nan
+    return [f"{output.label}: outliers were left out: {', '.join(named)}."]
 
-    if np.isnan(values).all():
-        text = next((cell for cell in cells if cell.strip()), None)
-        if text is None:
-            raise LogProblem(f"{label} has no numbers")
-        raise LogProblem(f"{label} has no numbers, only text such as {text[:MAX_QUOTED_LENGTH]!r}")
 
-    garbled_rows = [row for row in np.flatnonzero(np.isnan(values)) if _MEANT_AS_NUMBER.search(cells[row].lower())]
-    if too_many_garbled(len(garbled_rows), len(cells)):
-        first = garbled_rows[0]
-        raise LogProblem(
-            f"line {body.lines[first]}: {label} has {cells[first][:MAX_QUOTED_LENGTH]!r} and "
-            f"{len(garbled_rows) - 1:,} more like it, which are not plain numbers. Check --decimal, and remove any unit"
-        )
-    return values
+def _leave_out_hidden_moves(inputs: list[Column], outputs: list[Column], grid: Grid) -> list[str]:
+    """Blank the outputs while they respond to a move that fell in an outage, and return a note on each input."""
+    is_silent = np.isnan(grid.values).all(axis=0)
+    # A log that is mostly silent is written on change, and its silence means that nothing moved.
+    is_outage = is_silent if is_silent.mean() < 0.5 else np.zeros_like(is_silent)
+    notes = []
+    for column, is_bad in zip(inputs, grid.is_bad, strict=False):
+        moves = hidden_moves(column.values, is_bad | is_outage)
+        for output in outputs if moves else []:
+            is_lost = in_doubt(moves, column.values, output.values) & np.isfinite(output.values)
+            output.values[is_lost] = np.nan
+            if is_lost.any():
+                notes.append(
+                    f"{column.label} moved while it was not logged, first before line {grid.lines[moves[0].end]}. "
+                    f"Samples of {output.label} that depend on just when were left out: {is_lost.sum():,}."
+                )
+    return notes

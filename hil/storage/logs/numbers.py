@@ -39,6 +39,17 @@ _NUMBER = {
     for decimal, thousands in _THOUSANDS_MARK.items()
 }
 
+# A number with a unit after it. Any word may be a unit in a signal's own column.
+_WITH_UNIT = re.compile(
+    r"\s*(?P<number>[-+−]?[\d.,]*\d([eE][-+]?\d+)?)\s*"
+    r"(?P<unit>(?![eE][-+]?\d)([^\W\d]|[°%‰])[^\s,;|:]{0,11}( [CF])?)\s*"
+)
+# While the table is still being looked for, only these count, since a name such as 10FIC starts with a number too.
+_COMMON_UNIT = re.compile(
+    r"(?<=\d)(\s*(°|deg) ?[cf]?|\s*[a-z]{1,3}[23]?/[a-z]{1,3}[23]?|\s*(m?bar|psi|[khm]?pa)[ag]?|\s*(rpm|ppm|gpm|hz)"
+    r"|\s+([km]?[avwgmlnt]|[cfk]|cm|ph))$"
+)
+
 # What only a date or a time of day looks like.
 STAMP = re.compile(
     r"""
@@ -53,6 +64,9 @@ STAMP = re.compile(
 _SENTENCE_LENGTH = 45
 # Signs that a cell is a whole row, split at the wrong separator: another separator, or numbers after the time.
 _SEVERAL_CELLS = re.compile(r"[;|\t]|,.*,.*,|:.*,.*[,.]")
+
+# Whether a column has units is told from about this many of its cells.
+_UNIT_PROBE_CELLS = 1000
 
 # A few bad cells are gaps. A column has been misread if they are over this share of it, and more than a couple.
 _MAX_GARBLED_SHARE = 0.1
@@ -77,7 +91,7 @@ class DecimalHints:
 def is_value(cell: str) -> bool:
     """Tell whether a cell could be a number or a time stamp."""
     text = _normalise(cell)
-    if any(number.fullmatch(text) for number in _NUMBER.values()):
+    if any(number.fullmatch(_COMMON_UNIT.sub("", text)) for number in _NUMBER.values()):
         return True
     return len(text) < _SENTENCE_LENGTH and bool(STAMP.search(text)) and not _SEVERAL_CELLS.search(text)
 
@@ -90,6 +104,18 @@ def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
         if len(possible) == 1:
             proven.add(possible[0])
     return proven
+
+
+def split_cell_units(cells: list[str]) -> tuple[list[str], str]:
+    """Take the unit off a column's cells, if most of its numbers have one. Return the cells and the unit."""
+    with_digits = [cell for cell in cells[:: len(cells) // _UNIT_PROBE_CELLS + 1] if any(map(str.isdigit, cell))]
+    if sum(bool(_WITH_UNIT.fullmatch(cell)) for cell in with_digits) <= len(with_digits) / 2:
+        return cells, ""
+    matches = {cell: match for cell in set(cells) if (match := _WITH_UNIT.fullmatch(cell))}
+    units = sorted({match["unit"] for match in matches.values()})
+    if len(units) > 1:
+        raise LogProblem(f"its cells have several units: {units[0]} and {units[1]}. Export it in one")
+    return [matches[cell]["number"] if cell in matches else cell for cell in cells], units[0]
 
 
 def to_numbers(cells: Sequence[str], hints: DecimalHints) -> Floats:

@@ -1,29 +1,30 @@
-"""Opening a log as rows of text. The kind of file is told by its first bytes, since its name may mislead."""
+"""Opening a log. The kind of file is told by its first bytes, since its name may mislead."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hil.storage.logs import LogProblem, Reading, check_file
+from hil.storage.logs.mdf import MdfFile
 from hil.storage.logs.rows import Rows
+from hil.storage.logs.table_file import TableFile
 from hil.storage.logs.text_file import read_text_file
-from hil.storage.logs.workbook import read_sheet
+from hil.storage.logs.workbook import WORKBOOK_SIGNATURES, read_sheet
 
-# An .xlsx workbook is a zip archive.
-_ZIP_SIGNATURE = b"PK\x03\x04"
-# Excel's older format, in which it also wraps an encrypted workbook.
-_COMPOUND_FILE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _GZIP_SIGNATURE = b"\x1f\x8b"
+# The second is a file that its logger did not finish.
+_MDF_SIGNATURES = (b"MDF     ", b"UnFinMF ")
 
 
-def open_rows(path: Path, reading: Reading) -> Rows:
-    """Open a text file or a workbook."""
+def open_source(path: Path, reading: Reading, wanted: Sequence[str]) -> TableFile | MdfFile:
+    """Open a text file, a workbook or an MDF file. `wanted` are names that its signals may have."""
     check_file(path)
     content = path.read_bytes()
-    if content.startswith(_COMPOUND_FILE_SIGNATURE):
-        raise LogProblem("is an old or password-protected Excel file. Save it as .xlsx or CSV")
     if content.startswith(_GZIP_SIGNATURE):
         raise LogProblem("is compressed. Unpack it first")
-    if content.startswith(_ZIP_SIGNATURE):
-        return Rows(read_sheet(content, reading.sheet), separator=None)
-    return read_text_file(content, reading.encoding)
+    if content.startswith(_MDF_SIGNATURES):
+        return MdfFile(content)
+    if content.startswith(WORKBOOK_SIGNATURES):
+        return TableFile(Rows(read_sheet(content, reading.sheet), separator=None), reading, wanted)
+    return TableFile(read_text_file(content, reading.encoding), reading, wanted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 from collections.abc import Sequence
@@ -12,10 +13,12 @@ import pandas as pd
 from hil.core.durations import SECONDS
 from hil.storage.logs import Floats, LogProblem
 from hil.storage.logs.dates import day_numbers
+from hil.storage.logs.zones import by_zone_names, in_zone, split_zone_names
 
 _MINUTE_S = 60
 _HOUR_S = 3600
 _DAY_S = SECONDS["d"]
+_FIRST_DAY_OF_1970 = datetime.date(1970, 1, 1).toordinal()
 
 # With this `--time-format`, a stamp such as 12:30 is minutes and seconds.
 _MINUTES_FORMAT = "min"
@@ -37,6 +40,8 @@ _TIME_OF_DAY = re.compile(
     """,
     re.VERBOSE,
 )
+# The end of a stamp that states its own offset from UTC.
+_OFFSET = re.compile(r":\d\d[\d.,]*\s*([ap]m)?\s*(z|(utc|gmt)?[-+]\d\d(:?\d\d)?)$", re.IGNORECASE)
 # Text with no time of day may be a date if it has two numbers.
 _TWO_NUMBERS = re.compile(r"\d\D+\d")
 
@@ -53,9 +58,34 @@ def is_pattern(time_format: str | None) -> bool:
     return time_format is not None and "%" in time_format
 
 
-def stamp_seconds(cells: Sequence[str], time_format: str | None) -> Floats:
-    """Convert time stamps to seconds from an arbitrary zero, with NaN where a cell is no stamp."""
+def stamp_seconds(cells: Sequence[str], time_format: str | None, time_zone: str | None) -> tuple[Floats, bool]:
+    """Convert time stamps to seconds, with NaN where a cell is no stamp.
+
+    Returns:
+        The seconds, from 1970 if the stamps have dates, and whether they are those of a local clock in no known zone.
+    """
     texts = [cell.strip() for cell in cells]
+    filled = [row for row, text in enumerate(texts) if text]
+    time_s = np.full(len(texts), np.nan)
+    if not filled:
+        return time_s, False
+    texts = [texts[row] for row in filled]
+    zone_names: list[str] = []
+    if not is_pattern(time_format):
+        texts, zone_names = split_zone_names(texts)
+    written_s = _as_written_s(texts, time_format)
+
+    has_offset = bool(_OFFSET.search(texts[len(texts) // 2]))
+    if has_offset:
+        time_s[filled] = written_s
+    elif time_zone:
+        time_s[filled] = in_zone(written_s, time_zone)
+    else:
+        time_s[filled] = by_zone_names(written_s, zone_names) if zone_names else written_s
+    return time_s, not (has_offset or time_zone or zone_names)
+
+
+def _as_written_s(texts: list[str], time_format: str | None) -> Floats:
     if is_pattern(time_format):
         return _read_with_pandas(texts, time_format)
     if _ISO_DATE.match(texts[len(texts) // 2]):
@@ -81,7 +111,7 @@ def _read_with_pandas(texts: list[str], time_format: str | None) -> Floats:
         stamps = pd.to_datetime(pd.Series(texts), format=pattern, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise LogProblem(f"--time-format {time_format}: {error}") from error
-    return np.array((stamps - stamps.min()).dt.total_seconds(), float)
+    return np.array((stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), float)
 
 
 def _split_stamp(text: str, time_format: str | None) -> tuple[str, float]:
@@ -136,10 +166,9 @@ def _rollovers_s(dates: list[str], time_of_day_s: Floats, time_format: str | Non
 
 
 def _midnights_s(dates: list[str], time_format: str | None) -> Floats:
-    """Find when each date starts, in seconds after the earliest. It is NaN for text that is no date."""
+    """Find when each date starts, in seconds from 1970. It is NaN for text that is no date."""
     distinct = set(dates)
     if len(distinct) > _MAX_DISTINCT_DATES:
         raise LogProblem(f"its time stamps, such as {min(distinct)}, are not understood. Give --time-format")
     day_by_date = day_numbers(distinct, time_format)
-    earliest_day = np.fmin.reduce(list(day_by_date.values()))
-    return np.asarray(_DAY_S * (np.array([day_by_date[date] for date in dates]) - earliest_day))
+    return np.asarray(_DAY_S * (np.array([day_by_date[date] for date in dates]) - _FIRST_DAY_OF_1970))

@@ -42,6 +42,11 @@ class Body:
     misshapen_lines: list[int]
     summary_lines: list[int]
 
+    def select(self, rows: list[int]) -> Body:
+        """Take some of the rows of data."""
+        cells = {column: [all_cells[row] for row in rows] for column, all_cells in self.cells.items()}
+        return Body([self.lines[row] for row in rows], cells, misshapen_lines=[], summary_lines=[])
+
 
 class Table:
     """A file's table. Its first rows are read at once, and the rest by `read_body`.
@@ -130,7 +135,8 @@ class Table:
         """Tell whether most of a column's first cells are dates or times of day."""
         cells = self.first_cells(column)
         stamps = [cell for cell in cells if is_value(cell) and STAMP.search(cell)]
-        return len(stamps) > len(cells) / 2
+        # A column of stamps that belongs to one tag ends where that tag's values do.
+        return len(stamps) > sum(map(bool, cells)) / 2
 
     def read_body(self, columns: Sequence[int]) -> Body:
         """Read the rest of the file, and keep the cells of these columns. It can be called once."""

@@ -33,6 +33,13 @@ _SEPARATOR_WEIGHTS = {"\t": 2.0, ";": 2.0, "|": 2.0, ",": 1.0, SPACES: 1.0}
 # Excel lets a first line such as `sep=;` declare the separator.
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(?P<separator>.)"?[\r\n]*', re.IGNORECASE)
 
+# Text may have a stray zero byte. A file with one in more than this share of its lines is something else.
+_MAX_SHARE_WITH_ZEROS = 0.25
+
+# A trend from Rockwell's Logix Designer has a preamble, then this header. Its times are written 14:02:03;250.
+_TREND_HEADER = re.compile(r'"?Header:"?(?P<separator>[,\t])')
+_TREND_MILLISECONDS = re.compile(r"(?<=:\d\d:\d\d);(\d{1,3})")
+
 # A quoted cell may span lines. A row that spans more than this has a stray quote, which would swallow the data.
 _MAX_LINES_PER_ROW = 10
 
@@ -47,8 +54,11 @@ def read_text_file(content: bytes, given_encoding: str | None) -> Rows:
     encoding = _find_encoding(content, given_encoding)
     head = list(itertools.islice(_lines(content, encoding.name), HEAD_ROWS))
     # Zeros at the end of a line are padding, which a logger can leave when it loses power.
-    if any("\0" in line.strip("\0") for line in head):
-        raise LogProblem("is neither text nor an .xlsx workbook")
+    if sum("\0" in line.strip("\0") for line in head) > _MAX_SHARE_WITH_ZEROS * len(head):
+        raise LogProblem("is neither text, a workbook nor an MDF file")
+    if trend := next(filter(None, map(_TREND_HEADER.match, head)), None):
+        lines = _trend_lines(_lines(content, encoding.name))
+        return Rows(_split_rows(lines, trend["separator"], strict=True), trend["separator"], encoding.is_guess)
     separator = _find_separator([line for line in head if line.strip()])
     rows = _split_rows(_lines(content, encoding.name), separator, strict=True)
     return Rows(rows, separator, guessed_encoding=encoding.is_guess)
@@ -89,6 +99,14 @@ def _is_utf8(content: bytes) -> bool:
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
+
+
+def _trend_lines(lines: Iterator[str]) -> Iterator[str]:
+    """Blank out a Rockwell trend's preamble, and write its milliseconds as a fraction."""
+    is_past_preamble = False
+    for line in lines:
+        is_past_preamble = is_past_preamble or bool(_TREND_HEADER.match(line))
+        yield _TREND_MILLISECONDS.sub(lambda match: f".{match[1]:0>3}", line) if is_past_preamble else ""
 
 
 def _find_separator(head: list[str]) -> str:

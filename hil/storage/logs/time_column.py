@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hil.core.durations import SECONDS
-from hil.storage.logs import Floats, LogProblem
-from hil.storage.logs.names import folded
+from hil.storage.logs import Floats, LogProblem, Reading
+from hil.storage.logs.names import folded, split_unit
 from hil.storage.logs.numbers import to_numbers, too_many_garbled
 from hil.storage.logs.stamps import is_pattern, stamp_seconds
 from hil.storage.logs.table import Body, Table
@@ -32,6 +32,9 @@ _LETTER_T = re.compile(r"t([ _/]*[(\[]?(s|ms|min|h)[)\]]?)?")
 _MIN_RISING_SHARE = 0.8
 _MAX_STEP_SCATTER = 0.3
 
+# A column that follows the stamps with their milliseconds, as FactoryTalk writes it.
+_MILLISECOND_NAMES = ("millitm", "msec")
+
 # What a workbook adds to a date that has no time of day.
 _MIDNIGHT = " 00:00:00"
 
@@ -51,7 +54,7 @@ _UNIX_COUNTS = {"ms": (5e11, 5e12), "us": (5e14, 5e15)}
 
 
 def find_time_columns(table: Table, given: str | None, signal_columns: Sequence[int]) -> list[int]:
-    """Find the time: no column, one column, or a column of dates and then one of times of day.
+    """Find the time: no column, one column, or several with the date, the time of day and the milliseconds.
 
     Args:
         table: The table.
@@ -78,23 +81,57 @@ def find_time_columns(table: Table, given: str | None, signal_columns: Sequence[
 
     times_of_day = [column for column in with_stamps if _has_time_of_day(table, column)]
     dates = [column for column in with_stamps if column not in times_of_day]
+    columns = [best]
     if dates and times_of_day and best in (dates[0], times_of_day[0]):
-        return [dates[0], times_of_day[0]]
-    return [best]
+        columns = [dates[0], times_of_day[0]]
+    after = columns[-1] + 1
+    if best in with_stamps and after in unused and folded(table.names[after]) in _MILLISECOND_NAMES:
+        columns.append(after)
+    return columns
 
 
-def read_time_s(table: Table, body: Body, time_columns: list[int], time_format: str | None) -> Floats:
-    """Read each row's time in seconds from an arbitrary zero, with NaN where a row has none."""
-    column = time_columns[0]
+def own_time_columns(table: Table, signal_columns: Sequence[int]) -> list[tuple[int, ...]] | None:
+    """Find each signal's time, in a table with a time column for each tag. Return None for any other table."""
+    unused = [column for column in range(len(table.names)) if column not in signal_columns]
+    stamped = [column for column in unused if table.has_stamps(column) and _has_time_of_day(table, column)]
+    counted = [column for column in unused if _is_named_as_a_tags_time(table, column)]
+    clocks = [column for column in stamped or counted if _keeps_changing(table, column)]
+    # Two clocks side by side, such as local time and UTC, are both for the whole row.
+    if len(clocks) < 2 or 1 in np.diff(clocks):
+        return None
+
+    times_come_first = clocks[0] < min(signal_columns) and clocks[-1] < len(table.names) - 1
+    if not times_come_first and clocks[-1] < max(signal_columns):
+        return None
+    found: list[tuple[int, ...]] = []
+    for signal in signal_columns:
+        if times_come_first or clocks[0] == 0:
+            clock = max(column for column in clocks if column < signal)
+        else:
+            clock = min(column for column in clocks if column > signal)
+        has_date_beside = clock > 0 and table.has_stamps(clock - 1)
+        found.append((clock - 1, clock) if has_date_beside else (clock,))
+    return found
+
+
+def read_time_s(table: Table, body: Body, time_columns: Sequence[int], reading: Reading) -> tuple[Floats, bool]:
+    """Read each row's time in seconds, with NaN where a row has none. Also tell whether it is a local clock's."""
+    column, *more_columns = time_columns
     cells = body.cells[column]
-    if len(time_columns) > 1:
-        times_of_day = body.cells[time_columns[1]]
+    milliseconds = None
+    if more_columns and not table.has_stamps(more_columns[-1]):
+        milliseconds = to_numbers(body.cells[more_columns.pop()], table.decimal_hints)
+    if more_columns:
+        times_of_day = body.cells[more_columns[0]]
         cells = [f"{date.removesuffix(_MIDNIGHT)} {time}" for date, time in zip(cells, times_of_day, strict=True)]
 
-    if table.has_stamps(column) or is_pattern(time_format):
-        time_s = stamp_seconds(cells, time_format)
+    is_local = False
+    if table.has_stamps(column) or is_pattern(reading.time_format):
+        time_s, is_local = stamp_seconds(cells, reading.time_format, reading.time_zone)
     else:
-        time_s = _counted_seconds(table, column, cells, time_format)
+        time_s = _counted_seconds(table, column, cells, reading.time_format)
+    if milliseconds is not None:
+        time_s += milliseconds * SECONDS["ms"]
 
     garbled_rows = [row for row in np.flatnonzero(np.isnan(time_s)) if re.search(r"\d", cells[row])]
     if too_many_garbled(len(garbled_rows), len(cells)) or not np.isfinite(time_s).any():
@@ -103,7 +140,26 @@ def read_time_s(table: Table, body: Body, time_columns: list[int], time_format: 
             f"line {body.lines[row]}: the time {cells[row][:MAX_QUOTED_LENGTH]!r} is not understood. "
             "Give --time-format with a pattern such as '%d/%m/%Y %H:%M', or --time none and --sample-time"
         )
-    return time_s
+    return time_s, is_local
+
+
+def _is_named_as_a_tags_time(table: Table, column: int) -> bool:
+    """Tell whether a column is named like "Time.1", or "Flow time" beside "Flow", and its numbers run one way."""
+    name = folded(table.names[column])
+    for neighbour in table.names[max(column - 1, 0) : column] + table.names[column + 1 : column + 2]:
+        tag = re.sub(r"[\W_]*valuey?$", "", folded(split_unit(neighbour).name))
+        if tag and tag in name and _TIME_NAME.fullmatch(name.replace(tag, "", 1).strip(" _.-:")):
+            name = "time"
+    if not _TIME_NAME.fullmatch(name.rstrip("0123456789._ ")):
+        return False
+    steps = np.diff(to_numbers([cell for cell in table.first_cells(column) if cell], table.decimal_hints))
+    return len(steps) > 0 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) > _MIN_RISING_SHARE)
+
+
+def _keeps_changing(table: Table, column: int) -> bool:
+    """Tell a clock from a column such as the start of each batch."""
+    cells = [cell for cell in table.first_cells(column) if cell]
+    return len(set(cells)) > len(cells) / 2
 
 
 def _columns_named_as_time(table: Table, columns: list[int]) -> list[int]:
@@ -135,7 +191,7 @@ def _counted_seconds(table: Table, column: int, cells: list[str], time_format: s
         unit = time_format
     else:
         unit = _unit_at_end(table.units[column]) or _unit_at_end(table.names[column]) or _unit_by_size(counts)
-    return np.asarray((counts - np.nanmin(counts)) * SECONDS[unit])
+    return np.asarray(counts * SECONDS[unit])
 
 
 def _unit_at_end(text: str) -> str | None:

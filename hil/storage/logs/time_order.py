@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from hil.storage.logs import Floats, LogProblem
 
+SUMMER_TIME_ENDS = "read as summer time's end"
+
 _HOUR_S = 3600.0
 # Times are rounded to a microsecond, so that equal stamps stay equal whatever their unit was.
 _TIME_DECIMALS = 6
@@ -25,24 +27,30 @@ class TimedRows:
         time_s: Each row's time.
         values: For each signal, its value in each row, or NaN.
         lines: Each row's line number in the file.
+        is_bad: For each signal, whether each row is marked as bad.
     """
 
     time_s: Floats
     values: Floats
     lines: NDArray[np.int64]
+    is_bad: NDArray[np.bool_]
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def select(self, index: slice | NDArray[Any]) -> TimedRows:
         """Take the rows that a slice, a mask or an array of positions picks."""
-        return TimedRows(self.time_s[index], self.values[:, index], self.lines[index])
+        return TimedRows(self.time_s[index], self.values[:, index], self.lines[index], self.is_bad[:, index])
 
 
-def in_time_order(rows: TimedRows, notes: list[str]) -> TimedRows:
-    """Make the time rise strictly from zero, and append to `notes` a sentence on each change that this took."""
+def in_time_order(rows: TimedRows, notes: list[str], origin_s: float | None = None) -> TimedRows:
+    """Make the time rise strictly, and append to `notes` a sentence on each change that this took.
+
+    The time is then counted from `origin_s`, or else from the earliest row.
+    """
     steps_s = np.diff(rows.time_s)
-    rows = replace(rows, time_s=np.round(rows.time_s - rows.time_s.min(), _TIME_DECIMALS))
+    origin_s = rows.time_s.min() if origin_s is None else origin_s
+    rows = replace(rows, time_s=np.asarray(np.round(rows.time_s - origin_s, _TIME_DECIMALS)))
     if np.sum(steps_s < 0) > np.sum(steps_s > 0):
         rows = rows.select(slice(None, None, -1))
         notes.append("The rows run from newest to oldest, and were turned round.")
@@ -55,6 +63,17 @@ def in_time_order(rows: TimedRows, notes: list[str]) -> TimedRows:
     if backward_steps:
         notes.append(f"Rows were out of order in {backward_steps:,} places, and were sorted by time.")
     return _merge_equal_stamps(rows.select(np.argsort(rows.time_s, kind="stable")))
+
+
+def with_first_step(rows: TimedRows, input_count: int, notes: list[str]) -> TimedRows:
+    """Keep a step that is logged as two rows at the first stamp, by moving the row before it one usual step earlier."""
+    time_s = rows.time_s.copy()
+    starts_with_pair = len(rows) > 2 and time_s[0] == time_s[1] < time_s[2]
+    if not (starts_with_pair and (np.abs(np.diff(rows.values[:input_count, :2])) > 0).any()):
+        return rows
+    time_s[0] -= np.median(np.diff(time_s[1:]))
+    notes.append(f"An input steps at the first stamp, so line {rows.lines[0]} was taken as the sample before it.")
+    return replace(rows, time_s=time_s)
 
 
 def _drop_exact_copies(rows: TimedRows) -> TimedRows:
@@ -79,7 +98,7 @@ def _undo_clock_changes(rows: TimedRows, notes: list[str]) -> TimedRows:
         has_no_jump_forward = (steps_s[max(row - 1, 0) : row + 2] < 2 * usual_step_s).all()
         if has_no_jump_forward and time_s[row + 1] > time_s[0]:
             time_s[row + 1 :] += _HOUR_S
-            notes.append(f"The clock goes back an hour at line {rows.lines[row + 1]}: read as summer time's end.")
+            notes.append(f"The clock goes back an hour at line {rows.lines[row + 1]}: {SUMMER_TIME_ENDS}.")
     return replace(rows, time_s=time_s)
 
 

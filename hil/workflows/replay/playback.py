@@ -115,7 +115,9 @@ def _read_log(
             raise InputError(f"{source.path}: has no column {name}, which the firmware needs. Give --column {name}=COL")
     held = [name for name in inputs if name not in rig.plant_outputs]
     measured = [name for name in (*inputs, *comparable) if name in headings and name not in held]
-    log = file.read([headings[name] for name in held], [headings[name] for name in measured], rig.sample_time_s)
+    log = file.read(
+        [headings[name] for name in held], [headings[name] for name in measured], rig.sample_time_s, screen=False
+    )
     columns = zip((*held, *measured), (*log.held, *log.measured), strict=True)
     return log, {name: column.values for name, column in columns}
 

@@ -67,7 +67,7 @@ def path(tmp_path):
 def read_file(path, input_column="Steam flow", output_column="Temp °C", **options):
     """Read one input and one output. The options are those of `Reading`."""
     file = LogFile(path, Reading(**options), wanted=[input_column, output_column])
-    return file.read(held=[input_column], measured=[output_column])
+    return file.read(held=[input_column], measured=[output_column], screen=False)
 
 
 @pytest.fixture
@@ -276,8 +276,8 @@ UNREADABLE_BY_CAUSE = {
     "no rows of numbers": text([HEADER]),
     "Did you mean Steam flows": PLAIN.replace("flow", "flows"),
     "both named": text([["Time", "STEAM flow", "Temp °C", "steam flow "], *([*row, "1"] for row in data_rows())]),
-    "neither text nor": bytes(range(256)) * 8,
-    "no readable .xlsx": b"PK\x03\x04 cut short",
+    "neither text": bytes(range(256)) * 8,
+    "no readable workbook": b"PK\x03\x04 cut short",
     "quote is never closed": PLAIN.replace("1207.75", '"1207.75', 1),
     "time jumps": PLAIN.replace("2024-03-12 22:30", "1970-01-01 00:00"),
     "decimal commas": text(table(number=lambda value: str(value).replace(".", ","))),
