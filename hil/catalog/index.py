@@ -49,6 +49,16 @@ def law_names() -> list[str]:
     return sorted(_LAWS)
 
 
+def plant_sections() -> dict[str, type[PlantSection]]:
+    """Return the table of every kind of plant, by its name. This imports them all."""
+    return {name: _settings(_PLANTS[name]) for name in plant_names()}
+
+
+def law_sections() -> dict[str, type[LawSection]]:
+    """Return the table of every control algorithm, by its name. This imports them all."""
+    return {name: _settings(_LAWS[name]) for name in law_names()}
+
+
 def plant_section(data: object) -> PlantSection:
     """Validate a `[plant]` table as the kind of plant that its `model` names."""
     section: PlantSection = _validate(data, "model", _PLANTS)
@@ -74,4 +84,8 @@ def _validate(data: object, key: str, modules: Mapping[str, str]) -> Any:
     if name not in known:
         cause = "is missing." if name is None else f"{name!r} is unknown. {nearest(str(name), known)}"
         raise KeyProblem(key, f"{cause} The choices are {', '.join(known)}")
-    return importlib.import_module(f"hil.catalog.{modules[str(name)]}").Settings.model_validate(data)
+    return _settings(modules[str(name)]).model_validate(data)
+
+
+def _settings(module: str) -> Any:
+    return importlib.import_module(f"hil.catalog.{module}").Settings

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from hil.core.durations import parse_duration
 from hil.core.errors import KeyProblem, nearest
@@ -48,11 +48,14 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(strict=True, ge=0)]
 Flag = Annotated[bool, Field(strict=True)]
-Duration = Annotated[float, BeforeValidator(parse_duration)]
+_DURATION_SCHEMA = {"type": "string", "format": "duration-with-unit", "examples": ["2 s", "10 min"]}
+Duration = Annotated[float, BeforeValidator(parse_duration), WithJsonSchema(_DURATION_SCHEMA)]
 """Written with a unit, and held in seconds."""
 Period = Annotated[Duration, Field(gt=0)]
+Durations = Annotated[list[Duration], BeforeValidator(as_list, json_schema_input_type=Duration | list[Duration])]
+"""One duration, or a list."""
 Name = Annotated[str, AfterValidator(_checked_name)]
-Names = Annotated[list[Name], BeforeValidator(as_list)]
+Names = Annotated[list[Name], BeforeValidator(as_list, json_schema_input_type=str | list[str])]
 """One name, or a list."""
 Range = Annotated[tuple[Number, Number], AfterValidator(_checked_range)]
 

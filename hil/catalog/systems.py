@@ -42,8 +42,11 @@ class Ratio(Section):
     """num(s) / den(s), highest power first, with s in radians per `time_unit`."""
 
     num: Polynomial
+    """The numerator, highest power first."""
     den: Polynomial
+    """The denominator, highest power first."""
     time_unit: TimeUnit = "s"
+    """s is in radians for each of these."""
 
     @model_validator(mode="after")
     def _not_zero(self) -> Self:
@@ -101,11 +104,17 @@ class StateSpace(Section):
     """dx/dt = A x + B u and y = C x + D u, with t in `time_unit`; or the discrete form at the rig's sample time."""
 
     A: Matrix
+    """The state matrix, by rows."""
     B: Matrix
+    """The input matrix."""
     C: Matrix
+    """The output matrix."""
     D: Matrix | None = None
+    """The feedthrough. By default zero."""
     discrete: Flag = False
+    """Whether it steps at the rig's sample time."""
     time_unit: TimeUnit = "s"
+    """The unit of time of A and B."""
 
     @model_validator(mode="after")
     def _shapes(self) -> Self:

@@ -28,7 +28,7 @@ _TYPER_INTERRUPTED = 130
 def application() -> typer.Typer:
     """Gather the subcommands."""
     app = typer.Typer(
-        help=_HELP, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+        help=_HELP, add_completion=True, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
     )
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)

@@ -37,9 +37,11 @@ class Settings(LawSection):
     role = "estimator"
 
     estimates: Annotated[list[Name], Field(min_length=1)]
+    """The plant outputs that it estimates."""
     sensor: Name | None = None
     """The plant output that it reads. By default, the first that the device is sent."""
     sensor_noise: Positive | None = None
+    """The standard deviation of the sensor's noise. By default the signal's."""
     input_noise: NotNegative | None = None
     """The standard deviation of white noise on the first actuator that moves the sensor."""
     disturbance_drift: NotNegative | None = None
@@ -47,6 +49,7 @@ class Settings(LawSection):
     initial: Number | None = None
     """The filter starts from the steady state in which the measured output has this value."""
     correction: Flag = True
+    """Without it the filter is only a copy of the model."""
     order: Annotated[Count, Field(ge=1)] | None = None
     """The most states that the firmware keeps."""
 

@@ -30,7 +30,9 @@ class Settings(PlantSection):
     source: str
     """`FILE.py:CLASS`, relative to the rig file."""
     input: Names
+    """The names of its inputs."""
     output: Names
+    """The names of its outputs."""
     measured: Names = Field(default_factory=list)
     """Further inputs and outputs that the device is sent."""
     parameters: dict[str, Any] = Field(default_factory=dict)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from hil.catalog.plant import PlantContext, PlantPorts, PlantSection, Process
 from hil.catalog.plants.linear import linear_process
 from hil.catalog.plants.named_signals import named_ports
-from hil.catalog.section import Duration, Names, as_list
+from hil.catalog.section import Durations, Names
 from hil.catalog.systems import StateSpace
 from hil.core.errors import KeyProblem
 from plant_sim.linear import LinearModel
@@ -24,7 +24,8 @@ class Settings(PlantSection, StateSpace):
     """Without `[loops]`: the process value, then any others."""
     measured: Names = Field(default_factory=list)
     """Further inputs and outputs that the device is sent."""
-    delay: Annotated[list[Duration], BeforeValidator(as_list)] = Field(default_factory=lambda: [0.0])
+    delay: Durations = Field(default_factory=lambda: [0.0])
+    """The dead time: one for all inputs, or one for each."""
 
     @model_validator(mode="after")
     def _named(self) -> Self:

@@ -17,8 +17,11 @@ class DesignModel(Section):
     """Where the design's model differs from the simulated plant."""
 
     num: Polynomial | None = None
+    """The numerator, highest power first."""
     den: Polynomial | None = None
+    """The denominator, highest power first."""
     delay: Duration | None = None
+    """The dead time."""
 
 
 class Settings(PlantSection, TransferFunction):
@@ -27,8 +30,11 @@ class Settings(PlantSection, TransferFunction):
     Model = DesignModel
 
     delay: Duration = 0.0
+    """The dead time."""
     input: Name
+    """The name of its input."""
     output: Name
+    """The name of its output."""
 
     def ports(self) -> PlantPorts:
         """Name the plant's signals."""

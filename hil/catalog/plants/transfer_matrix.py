@@ -28,8 +28,11 @@ class Path(Section):
     """num(s) / den(s) and a dead time, from one input to one output."""
 
     num: Polynomial
+    """The numerator, highest power first."""
     den: Polynomial
+    """The denominator, highest power first."""
     delay: Duration = 0.0
+    """The dead time."""
 
     @model_validator(mode="after")
     def _proper(self) -> Self:
@@ -46,6 +49,7 @@ class DesignModel(Section):
     """The paths in which the design's model differs from the simulated plant."""
 
     paths: Paths = Field(default_factory=dict)
+    """By output, and then by input."""
 
 
 class Settings(PlantSection):
@@ -54,9 +58,13 @@ class Settings(PlantSection):
     Model = DesignModel
 
     input: Names
+    """The names of its inputs."""
     output: Names
+    """The names of its outputs."""
     paths: Paths
+    """By output, and then by input."""
     time_unit: TimeUnit = "s"
+    """s is in radians for each of these."""
     measured: Names = Field(default_factory=list)
     """Inputs and outputs that the device is sent, though no loop names them."""
 

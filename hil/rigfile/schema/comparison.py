@@ -17,6 +17,7 @@ class Variant(Section):
     """A named list of overrides."""
 
     name: Annotated[str, Field(min_length=1, max_length=80)]
+    """For the table and the plot."""
     set: list[str] = Field(default_factory=list)
     """`KEY=VALUE`, as for `--set`."""
 
@@ -32,7 +33,9 @@ class Comparison(Section):
     """Each design is run in each scenario."""
 
     case: Annotated[list[Contender], Field(max_length=_MOST_VARIANTS)] = Field(default_factory=list)
+    """The designs."""
     scenario: Annotated[list[Variant], Field(max_length=_MOST_VARIANTS)] = Field(default_factory=list)
+    """The scenarios that each design is run in."""
 
     @model_validator(mode="after")
     def _has_distinct_names(self) -> Self:

@@ -41,14 +41,21 @@ class FaultSection(Section):
     """One scheduled fault."""
 
     kind: FaultKind
+    """What it does."""
     at: Duration = 0.0
+    """When it starts."""
     duration: Period | None = None
+    """By default it lasts to the scenario's end."""
     signal: Name | None = None
+    """The sensor or actuator that it acts on."""
     value: Number | None = None
+    """Its size, or the value that the signal takes."""
     per: Period = 1.0
     """The time in which a drift or a rate limit covers `value`."""
     delay: Annotated[Duration, Field(le=_LONGEST_DELAY_S)] = _USB_LATENCY_S
+    """How long a frame is held back."""
     probability: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    """The chance that it strikes each tick or request."""
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:

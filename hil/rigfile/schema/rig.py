@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from hil.catalog.index import plant_section
 from hil.catalog.plant import PlantSection
-from hil.catalog.section import Count, Duration, Name, Period, Positive, Section, as_list, check_delay
+from hil.catalog.section import Count, Durations, Name, Period, Positive, Section, check_delay
 from hil.catalog.systems import Ratio
 from hil.core.errors import KeyProblem
 from hil.rigfile.schema.comparison import Comparison
@@ -39,10 +39,11 @@ class MarginsSection(Section):
     """How the tests after the scenario are run."""
 
     amplitude: Positive | None = None
+    """The most that the rig may add to an actuator."""
     max_ticks: Annotated[Count, Field(ge=100, le=MAX_TICKS)] | None = None
-    at: Annotated[list[Duration], BeforeValidator(as_list), Field(max_length=MAX_OPERATING_POINTS)] = Field(
-        default_factory=list
-    )
+    """The budget at each operating point. By default 300,000 for each actuator, or four scenarios if that is more."""
+    at: Annotated[Durations, Field(max_length=MAX_OPERATING_POINTS)] = Field(default_factory=list)
+    """Times of the scenario whose levels are operating points to test, besides those at its end."""
 
 
 class CampaignSection(Section):
@@ -56,36 +57,58 @@ class CaseSection(ScenarioSection):
     """One entry of `[cases]`."""
 
     description: str = ""
+    """A sentence for the report."""
     fault: list[FaultSection] = Field(default_factory=list)
+    """Its own faults, besides the top-level ones."""
     require: list[RequirementEntry] = Field(default_factory=list)
+    """Its own requirements, besides the top-level ones."""
     set: dict[str, Any] = Field(default_factory=dict)
+    """Dotted keys that this case overrides."""
 
 
 class RigSchema(Section):
     """A rig file whose keys and values are each valid. Whether they fit together is checked as a case is set up."""
 
     format: Count
+    """2, or 1 for a file of the first release."""
     name: Annotated[str, Field(min_length=1, max_length=200)]
+    """Shown in the report, and the prefix of names in generated code."""
     description: str = ""
+    """A sentence for the report."""
     sample_time: Period
+    """One tick."""
     plant: Annotated[PlantSection, BeforeValidator(plant_section)]
+    """What is simulated."""
     model: Any = Field(default_factory=dict, validate_default=True)
     """What the design is told of the plant, as that plant's `Model`."""
     signals: dict[Name, SignalSection]
+    """The range, type and writer of each signal."""
     controller: LawEntry | None = None
+    """Our firmware's controller, for each loop that has none of its own."""
     estimator: LawEntry | None = None
+    """Our firmware's observer."""
     loop: GainAndDelaySection = Field(default_factory=GainAndDelaySection)
+    """A gain and a delay at every actuator."""
     loops: dict[Name, LoopSection] = Field(default_factory=dict)
+    """The feedback loops. With none, the plant's first input and output make one."""
     target: TargetSection = Field(default_factory=TargetSection)
+    """The device under test."""
     scenario: ScenarioSection = Field(default_factory=ScenarioSection)
+    """The duration and the stimuli."""
     cases: dict[str, CaseSection] = Field(default_factory=dict)
+    """Several tests, each from a fresh plant and a reset device."""
     margins: MarginsSection = Field(default_factory=MarginsSection)
+    """How stability and margins are tested."""
     uncertainty: Ratio | None = None
     """The weight W: a bound on the plant's additive error."""
     fault: list[FaultSection] = Field(default_factory=list)
+    """The faults of every case."""
     require: list[RequirementEntry] = Field(default_factory=list)
+    """The requirements of every case."""
     campaign: CampaignSection = Field(default_factory=CampaignSection)
+    """For `hil campaign`."""
     compare: Comparison = Field(default_factory=Comparison)
+    """For `hil compare`."""
 
     @property
     def has_controller(self) -> bool:

@@ -45,15 +45,25 @@ class SignalSection(Section):
     """One entry of `[signals]`."""
 
     range: Range | None = None
+    """An actuator's limits or a sensor's span. Fixed-point scales follow from it."""
     type: Literal["real", "bool"] = "real"
+    """A `bool` is a flag, and needs no range."""
     labels: Annotated[dict[str, Code], Field(min_length=1, max_length=_MOST_LABELS)] | None = None
+    """The code of each label, which makes it an enumeration."""
     source: Source | None = None
+    """Who writes it. Leave it out where the plant or a loop settles that."""
     unit: str = ""
+    """For plots."""
     nominal: Level | None = None
+    """Its value at the operating point. By default 0, or the middle of a range that excludes 0."""
     safe: Level | None = None
+    """Where it goes when control stops, and what the rig writes as it exits."""
     noise: NotNegative = 0.0
+    """The standard deviation of its sensor's noise."""
     resolution: NotNegative = 0.0
+    """Its sensor's step."""
     tolerance: Positive | None = None
+    """The deviation that the process can bear: the band for settling, and the largest allowed cycle."""
 
     @model_validator(mode="after")
     def _fits_its_type(self) -> Self:
@@ -99,7 +109,9 @@ class GainAndDelaySection(Section):
     """A gain and a delay of which the design knows nothing. As `[loop]`, they act at every actuator."""
 
     gain: Number = 1.0
+    """It multiplies the deviation from the nominal value."""
     delay: Duration = 0.0
+    """A true delay, which may be a fraction of a tick."""
 
     @property
     def changes_anything(self) -> bool:
@@ -113,5 +125,8 @@ class LoopSection(GainAndDelaySection):
     process_value: str
     """An output of the plant, or NAME_estimate for the device's estimate of one."""
     setpoint: Name | None = None
+    """Leave it out if it stays inside a third party's device."""
     output: Name | None = None
+    """An input of the plant, or another loop's set point."""
     controller: LawEntry | None = None
+    """It makes the loop our firmware."""
