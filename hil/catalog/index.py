@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from hil.catalog.law import LawSection
     from hil.catalog.plant import PlantSection
 
+BLANK_RIG = "third-party"
+
 # The module that holds the `Settings` for each value of `plant.model`.
 _PLANTS = {
     "digester": "digester.plant",
@@ -74,6 +76,11 @@ def law_section(data: object) -> LawSection:
 def built_in_rigs() -> dict[str, Path]:
     """Return the path of each built-in rig file, in the order of their names."""
     return dict(sorted((path.stem, path) for path in Path(__file__).parent.glob("*/*.toml")))
+
+
+def starting_points() -> dict[str, Path]:
+    """Return what `hil init` can copy: the built-in rigs, and a blank one for a third party's device."""
+    return built_in_rigs() | {BLANK_RIG: Path(__file__).with_name(f"{BLANK_RIG}.toml")}
 
 
 def _validate(data: object, key: str, modules: Mapping[str, str]) -> Any:

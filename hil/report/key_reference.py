@@ -88,6 +88,8 @@ class _Writer:
         if entry.get("type") == "array":
             return f"list of {self._type(entry['items'])}" if entry.get("items") else "list"
         kind = entry.get("type", "any")
+        if isinstance(kind, list):
+            return " or ".join(self._type({"type": one}) for one in kind)
         limits = [
             f"{sign} {entry[key]:g}" for key, sign in _LIMIT_SIGNS.items() if abs(entry.get(key, _NO_LIMIT)) < _NO_LIMIT
         ]

@@ -15,6 +15,7 @@ from pydantic_core import core_schema
 from hil.catalog.index import law_sections, plant_sections
 from hil.catalog.section import Section
 from hil.core.durations import duration_text
+from hil.rigfile.schema.entries import Entry
 from hil.rigfile.schema.requirements import KINDS
 from hil.rigfile.schema.rig import FORMATS, RigSchema
 
@@ -30,6 +31,7 @@ def rig_json_schema() -> dict[str, Any]:
         *laws.values(),
         *KINDS.values(),
     ]
+    sections += Entry.__subclasses__()
     wanted = [(section, "validation") for section in dict.fromkeys(sections)]
     references, document = models_json_schema(wanted, schema_generator=_Generator)  # type: ignore[arg-type]
     definitions = document["$defs"]
@@ -42,6 +44,8 @@ def rig_json_schema() -> dict[str, Any]:
     for kind in KINDS.values():
         definitions[kind.__name__]["required"].remove("id")
     definitions["RequirementSection"] = {"anyOf": [reference(kind) for kind in KINDS.values()]}
+    definitions["Entry"] = {"anyOf": [reference(kind) for kind in Entry.__subclasses__()]}
+    _allow_short_forms(definitions)
 
     rig = definitions.pop(RigSchema.__name__)
     rig["properties"]["format"] |= {"enum": list(FORMATS)}
@@ -53,6 +57,21 @@ def rig_json_schema() -> dict[str, Any]:
         for name, plant in plants.items()
     ]
     return {"$schema": GenerateJsonSchema.schema_dialect, **rig, "title": "hilrig rig file", "$defs": definitions}
+
+
+def _allow_short_forms(definitions: dict[str, Any]) -> None:
+    """The rig's own registers may be a bare address, or an entry with no type and with further keys among its own."""
+    any_entry = {"anyOf": [{"type": "integer"}, {"type": "object"}]}
+    for key in ("request", "done"):
+        count = definitions["Handshake"]["properties"][key]
+        del count["$ref"]
+        count |= any_entry
+    for name in ("Reset", "Heartbeat"):
+        table = definitions[name]
+        del table["properties"]["entry"], table["required"], table["additionalProperties"]
+        table["type"] = ["object", "integer"]
+    names = definitions["TargetSection"]["properties"]["write_on_change"]
+    names["anyOf"] = [{"type": "boolean"}, *names["anyOf"]]
 
 
 def _chosen_by(key: str, choices: dict[str, JsonSchemaValue]) -> JsonSchemaValue:

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from hil.catalog.index import built_in_rigs, law_names, plant_names
+from hil.catalog.index import BLANK_RIG, built_in_rigs, law_names, plant_names, starting_points
 from hil.core.errors import ExitStatus, InputError, nearest
 
 # `hil doctor` reports a fault only if this target cannot run. The others are optional.
@@ -43,16 +43,16 @@ def list_built_in() -> None:
 
 
 def init(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="A built-in rig.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A built-in rig, or a blank one.")] = BLANK_RIG,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="By default NAME.toml.")] = None,
 ) -> None:
-    """Write an editable, commented copy of a built-in rig."""
-    if name not in built_in_rigs():
-        raise InputError(f"{name} is no built-in rig. {nearest(name, built_in_rigs())}")
+    """Write an editable, commented rig file: a built-in one, or a blank one for someone else's device."""
+    if name not in starting_points():
+        raise InputError(f"{name} is no built-in rig. {nearest(name, starting_points())}")
     file = file or Path(f"{name}.toml")
     try:
         with file.open("xb") as copy:
-            copy.write(built_in_rigs()[name].read_bytes())
+            copy.write(starting_points()[name].read_bytes())
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}. Name another file") from error
     print(f"Wrote {file}. Run it with: hil run {file}")

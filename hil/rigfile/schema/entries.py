@@ -18,7 +18,10 @@ class Entry(Section):
 
     scale: Number = 1.0
     offset: Number = 0.0
-    invalid: Annotated[tuple[Annotated[float, Field(strict=True)], ...], BeforeValidator(as_list)] = ()
+    invalid: Annotated[
+        tuple[Annotated[float, Field(strict=True)], ...],
+        BeforeValidator(as_list, json_schema_input_type=float | list[float]),
+    ] = ()
     """The raw codes by which the device says that it has no value."""
 
     @model_validator(mode="after")
