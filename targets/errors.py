@@ -20,6 +20,10 @@ class Refused(TargetError):
     """Whether it would always decline this request. A device that is busy, or has failed, may recover."""
 
 
+class NotFound(TargetError):
+    """The device has no value where the map says, or has one that the rig cannot use."""
+
+
 class Overwritten(TargetError):
     """The device writes a signal that the rig also writes, so the test is not the one that the rig file describes."""
 

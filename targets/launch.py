@@ -12,12 +12,14 @@ from firmware.runtime.sources import chips
 from targets.device import Device, Link, Provenance, Wire
 from targets.devices.firmware import FirmwareDevice, Timing
 from targets.devices.float_model import FloatModel
-from targets.devices.polling_master import PollingMaster, Serving
+from targets.devices.master import Master, Serving
+from targets.devices.polling_master import PollingMaster
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import SetupError, TargetError
-from targets.links.buses import Bus, bus_of, open_bus
+from targets.links.buses import Bus, bus_of, check_library, check_url, is_url, open_bus
 from targets.links.modbus.client import LinkSettings, connect
-from targets.links.modbus.wire import is_url, parse_url
+from targets.links.modbus.wire import parse_url
+from targets.links.opcua import addresses as opcua
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
 
@@ -47,7 +49,7 @@ class Options:
 def check_name(name: str) -> None:
     """Raise `SetupError` unless this names a target."""
     if is_url(name):
-        parse_url(name)
+        check_url(name)
     elif name != MODEL:
         find_runner(name)
 
@@ -63,7 +65,7 @@ def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator
     """Build, start and connect to a target. Leaving the context ends whatever was started.
 
     Args:
-        name: A runner's name, `MODEL`, or a Modbus URL.
+        name: A runner's name, `MODEL`, or a device's address.
         program: Our control algorithm, or the register map of a third party's.
         options: How to reach the device.
 
@@ -94,11 +96,20 @@ def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator
 def _serve_master(
     url: str, device_map: DeviceMap, serving: Serving, settings: LinkSettings
 ) -> Iterator[tuple[Device, Provenance]]:
-    # pymodbus's server is slow to import, and only `hil serve` needs it.
-    from targets.links.modbus.server import serve
+    # Each server is slow to import, and only `hil serve` needs it.
+    master: Master
+    if bus_of(url) is Bus.OPC_UA:
+        check_library(Bus.OPC_UA)
+        from targets.devices.opcua_master import OpcUaMaster
 
-    master = PollingMaster(device_map, serving, settings.total_timeout_s)
-    with serve(parse_url(url), settings.unit, master) as listening_url:
+        master = OpcUaMaster(device_map, serving, settings.total_timeout_s)
+        server = master.served(opcua.parse_url(url), settings.security)
+    else:
+        from targets.links.modbus.server import serve
+
+        master = PollingMaster(device_map, serving, settings.total_timeout_s)
+        server = serve(parse_url(url), settings.unit, master)
+    with server as listening_url:
         serving.listening(listening_url)
         master.await_master()
         description = f"The master that polled {listening_url}. The rig cannot tell what it is."
@@ -112,8 +123,14 @@ def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> I
         link: Link = bus
         if options.wrap_link and bus_of(url) is not Bus.MODBUS:
             link = options.wrap_link(bus, options.link.retries)
-        device = ThirdPartyDevice(link, device_map.roles_for(bus.type_of), bus.requests_for)
+        try:
+            device = ThirdPartyDevice(link, device_map.roles_for(bus.type_of), bus.requests_for)
+        except SetupError as error:
+            # Only the device could tell that a value is read-only.
+            raise TargetError(f"{error} on {url}") from error
         description = f"The device at {url}, through its own registers. The rig cannot tell what it is."
+        if bus_of(url) is Bus.OPC_UA:
+            description += f" {options.link.security.description}"
         if device.write_only_inputs:
             names = ", ".join(device.write_only_inputs)
             description += f" It refuses reads of {names}, so the rig cannot tell whether it also writes there."

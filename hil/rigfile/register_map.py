@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 from hil.core.errors import KeyProblem, nearest
 from hil.core.signals import ESTIMATE, SETPOINT, Source
-from hil.rigfile.schema.entries import Entry, ModbusEntry
+from hil.rigfile.schema.entries import Entry, ModbusEntry, OpcUaEntry, S7Entry
 from hil.rigfile.setup import CaseSetup
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
 from targets.links.modbus import registers as modbus
+from targets.links.opcua import addresses as opcua
 from targets.links.point import Point, of_kind
+from targets.links.s7 import addresses as s7
 
 
 class _LinkKind(NamedTuple):
@@ -26,6 +28,8 @@ class _LinkKind(NamedTuple):
 
 _LINKS: dict[type[Entry], _LinkKind] = {
     ModbusEntry: _LinkKind(modbus.Register, modbus.check_layout),
+    OpcUaEntry: _LinkKind(opcua.Node, opcua.check_layout),
+    S7Entry: _LinkKind(s7.Variable, s7.check_layout),
 }
 
 

@@ -17,7 +17,7 @@ from hil.rigfile.setup import CaseSetup
 from hil.storage.folder import make_folder
 from hil.workflows.design import design
 from targets.launch import MODEL
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 
 _VECTORS = "vectors.csv"

@@ -16,6 +16,7 @@ from hil.core.requirements import Baseline
 from hil.core.rig import Rig
 from hil.rigfile.cases import make_case
 from hil.rigfile.document import blaming
+from hil.rigfile.link_settings import check_bus, link_settings
 from hil.rigfile.load import RigFile
 from hil.rigfile.register_map import device_map
 from hil.rigfile.setup import CaseSetup
@@ -26,8 +27,7 @@ from targets.devices.firmware import Timing
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
 from targets.launch import MODEL, Options, check_name, keeps_time
-from targets.links.modbus.client import LinkSettings
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 
 # No chip here has a tenth of this much flash, debugging information included.
 _MAX_IMAGE_BYTES = 64_000_000
@@ -92,19 +92,23 @@ def plan_case(
         device_is_master: Whether the device polls the rig.
     """
     section = setup.schema.target
-    name = _checked_target(setup, target)
+    name = checked_target(setup, target)
     if seed < 0 or (speed is not None and not 0 < speed < math.inf):
         raise InputError("the seed must be 0 or more, and the speed above 0")
     with blaming(setup.source):
         program: Kernel | DeviceMap
         if section.registers and (is_url(name) or not setup.schema.has_firmware):
             if not is_url(name):
-                raise KeyProblem("target.device", "a register map needs a device at rtu:PORT or tcp://HOST:PORT")
+                raise KeyProblem(
+                    "target.device", "a register map needs a device at an address, such as rtu:PORT or tcp://HOST:PORT"
+                )
             program = device_map(setup, is_master=device_is_master)
+            check_bus(setup, name, program)
             process = process_of(setup)
             firmware = None
             runs_free = section.handshake is None
         else:
+            check_bus(setup, name, None)
             process = process_of(setup)
             firmware = firmware or design(setup, process)
             program = firmware.kernel
@@ -130,7 +134,8 @@ def plan_case(
         )
 
 
-def _checked_target(setup: CaseSetup, target: str | None) -> str:
+def checked_target(setup: CaseSetup, target: str | None) -> str:
+    """Return the target that was asked for, or else the rig's. Raise `InputError` if it names none."""
     name = target or setup.schema.target.device
     try:
         check_name(name)
@@ -157,16 +162,7 @@ def _launch_options(setup: CaseSetup, target: str, speed: float | None) -> Optio
         chip = target.rpartition(":")[2]
         cause = f"the clock of {target} counts instructions, not seconds. Use {chip}, or a board"
         raise KeyProblem("target.clock" if period_s else "target.watchdog", cause)
-    link = LinkSettings(
-        section.unit,
-        section.timeout,
-        section.retries,
-        section.boot,
-        section.max_registers,
-        section.request_gap,
-        section.max_gap,
-    )
-    return Options(link, Timing(period_s, section.watchdog), _image(setup, target))
+    return Options(link_settings(setup, target), Timing(period_s, section.watchdog), _image(setup, target))
 
 
 def _image(setup: CaseSetup, target: str) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Planning a run in which the plant is the Modbus server, and the device polls it."""
+"""Planning a run in which the plant is a Modbus or OPC UA server, and the device polls it."""
 
 from __future__ import annotations
 
@@ -15,18 +15,24 @@ from hil.core.report_items import Table
 from hil.core.signals import ESTIMATE, SETPOINT, Boolean, Signal, Source
 from hil.rigfile.document import blaming
 from hil.rigfile.load import RigFile
+from hil.rigfile.schema.entries import OpcUaEntry
 from hil.rigfile.setup import CaseSetup
 from hil.workflows.plan import CasePlan, plan_case
 from targets.devices.polling_master import Serving, served_map
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
+from targets.links.buses import Bus, bus_of
 from targets.links.modbus.registers import Register
-from targets.links.modbus.wire import TcpAddress, parse_url
-from targets.links.point import of_kind
+from targets.links.modbus.wire import SerialAddress, parse_url
+from targets.links.opcua import addresses as opcua
+from targets.links.opcua.addresses import Node
 
 # In the default map, what the master writes starts at the first multiple of this after what it reads.
 _BLOCK_REGISTERS = 100
 _FLOAT32_REGISTERS = 2
+
+# In OPC UA, namespace 0 is the standard's and 1 the server's own.
+_NAMESPACE = 2
 
 _OUR_FIRMWARES_KEYS = ("image", "clock", "watchdog")
 
@@ -34,13 +40,26 @@ _OUR_FIRMWARES_KEYS = ("image", "clock", "watchdog")
 _ESTIMATE_NAME = re.compile(rf"^estimation\.(\w+)\.|\b(\w+){ESTIMATE}\b")
 
 
-def with_register_map(rig_file: RigFile) -> RigFile:
-    """Give a rig that has no `[target.registers]` the default map, which is the same for all its cases."""
+def with_register_map(rig_file: RigFile, listen: str = "") -> RigFile:
+    """Give a rig that has no `[target.registers]` the default map, which is the same for all its cases.
+
+    For OPC UA, a map that names no nodes is replaced by one that has a node for each of its signals.
+    """
     target = rig_file.schema.target
-    if target.registers:
+    if not target.registers:
+        removed = {f"target.{key}": None for key in _OUR_FIRMWARES_KEYS if key in target.model_fields_set}
+        rig_file = rig_file.with_overrides({"target.registers": _default_registers(rig_file.setups())} | removed)
+    target = rig_file.schema.target
+    if bus_of(listen) is not Bus.OPC_UA or any(isinstance(entry, OpcUaEntry) for entry in target.registers.values()):
         return rig_file
-    removed = {f"target.{key}": None for key in _OUR_FIRMWARES_KEYS if key in target.model_fields_set}
-    return rig_file.with_overrides({"target.registers": _default_registers(rig_file.setups())} | removed)
+    nodes: dict[str, Any] = {"target.registers": {name: _node(name) for name in target.registers}}
+    if target.handshake:
+        nodes["target.handshake"] = {"request": _node("handshake.request"), "done": _node("handshake.done")}
+    if target.heartbeat:
+        nodes["target.heartbeat"] = _node("rig.heartbeat") | {"period": f"{target.heartbeat.period} s"}
+    if target.reset:
+        nodes["target.reset"] = None
+    return rig_file.with_overrides(nodes)
 
 
 def plan_serving(
@@ -69,7 +88,8 @@ def plan_serving(
             plan = replace(plan, program=_as_served(plan))
         nominal_outputs = {name: plan.rig.signals[name].nominal for name in plan.rig.device_outputs}
         nominal_outputs |= {name + ESTIMATE: plan.rig.signals[name].nominal for name in plan.rig.estimated}
-        serving = Serving(plan.rig.sample_time_s / speed, wait_s, nominal_outputs, announce)
+        flags = frozenset(name for name, signal in plan.rig.signals.items() if isinstance(signal.type, Boolean))
+        serving = Serving(plan.rig.sample_time_s / speed, wait_s, nominal_outputs, announce, flags)
         plans.append(replace(plan, options=replace(plan.options, serving=serving)))
     return plans
 
@@ -86,8 +106,14 @@ def register_table(plan: CasePlan) -> Table:
         written.append(done)
     if device_map.heartbeat:
         read.append(device_map.heartbeat[0])
-    rows = tuple(_row(register, "reads") for register in of_kind(Register, read))
-    rows += tuple(_row(register, "writes") for register in of_kind(Register, written))
+    accesses = [*((point, "reads") for point in read), *((point, "writes") for point in written)]
+    if bus_of(plan.target) is Bus.OPC_UA:
+        nodes = [(point, access) for point, access in accesses if isinstance(point, Node)]
+        node_rows = tuple(
+            (node.name, node.node, f"{node.scale:g}", f"{node.offset:g}", access) for node, access in nodes
+        )
+        return Table("Nodes", node_rows, ("signal", "node", "scale", "offset", "the client"))
+    rows = tuple(_row(point, access) for point, access in accesses if isinstance(point, Register))
     header = ("signal", "address", "type", "order", "scale", "offset", "the master", "table", "bit")
     return Table("Registers, zero-based", rows, header)
 
@@ -104,14 +130,21 @@ def _listening_url(listen: str, *, is_reused: bool) -> str:
     port = listen.lstrip(":")
     url = f"tcp://:{port}" if port.isdecimal() else listen
     try:
-        address = parse_url(url)
+        if bus_of(url) is Bus.S7:
+            raise SetupError("the plant can be served over Modbus or OPC UA, but not over S7")
+        address = opcua.parse_url(url) if bus_of(url) is Bus.OPC_UA else parse_url(url)
     except SetupError as error:
         raise InputError(f"--listen: {error}") from error
-    if not (is_reused and isinstance(address, TcpAddress) and address.port == 0):
+    if isinstance(address, SerialAddress) or not (is_reused and address.port == 0):
         return url
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     with socket.create_server((address.host, 0), family=family) as probe:
-        return f"{url.rpartition(':')[0]}:{probe.getsockname()[1]}"
+        before, _, after = url.rpartition(":0")
+        return f"{before}:{probe.getsockname()[1]}{after}"
+
+
+def _node(name: str) -> dict[str, Any]:
+    return {"node": f"ns={_NAMESPACE};s={name}"}
 
 
 def _check_faults(setup: CaseSetup) -> None:
@@ -124,6 +157,8 @@ def _check_faults(setup: CaseSetup) -> None:
 
 def _as_served(plan: CasePlan) -> DeviceMap:
     assert isinstance(plan.program, DeviceMap)
+    if bus_of(plan.target) is Bus.OPC_UA:
+        return replace(plan.program, reset=None)
     try:
         return served_map(plan.program)
     except SetupError as error:

@@ -38,6 +38,8 @@ class Serving:
     """What the master's outputs are until it writes them."""
     listening: Callable[[str], None]
     """Called with the URL, once the server listens."""
+    flags: frozenset[str] = frozenset()
+    """The signals that are true or false, for a bus on which the map states no types."""
 
 
 class Master(ABC):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from targets.links.opcua.security import Security
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class LinkSettings:
     """The least pause between a reply and the next request."""
     max_gap: int = 0
     """How many unmapped Modbus addresses in a row one read may span."""
+    security: Security = field(default_factory=Security)
+    """For OPC UA."""
 
     @property
     def total_timeout_s(self) -> float:

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A TOML file, or a name from `hil list`.")]
 TargetOption = Annotated[
-    str | None, typer.Option(metavar="T", help="A name from `hil list`, rtu:PORT or tcp://HOST:PORT.")
+    str | None,
+    typer.Option(metavar="T", help="A name from `hil list`, or an address: rtu:, tcp://, opc.tcp://, s7://."),
 ]
 OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Where files go. By default under hil-out/.")]
 SeedOption = Annotated[int, typer.Option(metavar="N", min=0, help="Seeds all noise and faults.")]

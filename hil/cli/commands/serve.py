@@ -16,7 +16,9 @@ def register(app: typer.Typer) -> None:
 
 def serve(
     rig: RigArgument,
-    listen: Annotated[str, typer.Option(metavar="URL", help="tcp://HOST:PORT or rtu:PORT.")] = "tcp://127.0.0.1:5020",
+    listen: Annotated[
+        str, typer.Option(metavar="URL", help="tcp://, rtu:, rtu+tcp:// or opc.tcp://.")
+    ] = "tcp://127.0.0.1:5020",
     out: OutOption = None,
     seed: SeedOption = 0,
     speed: Annotated[float, typer.Option(metavar="X", help="Run X times as fast as real time.")] = 1.0,
@@ -24,7 +26,7 @@ def serve(
     assignments: SetOption = None,
     cases: CasesOption = None,
 ) -> None:
-    """Run the plant as a Modbus server, for a PLC that polls it."""
+    """Run the plant as a Modbus or OPC UA server, for a PLC that polls it."""
     from hil.report.terminal import live_progress, print_result, print_table
     from hil.storage.folder import claim_folder, default_folder, explaining
     from hil.workflows.run import run_plans
@@ -32,7 +34,7 @@ def serve(
 
     folder = claim_folder(out or default_folder(rig))
     with explaining(folder), live_progress() as progress:
-        rig_file = with_register_map(load(rig, assignments)).only_cases(cases or ())
+        rig_file = with_register_map(load(rig, assignments), listen).only_cases(cases or ())
         plans = plan_serving(rig_file, listen, seed=seed, speed=speed, wait_s=wait, progress=progress)
         print_table(register_table(plans[0]))
         result = run_plans(rig_file, plans, folder, progress)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
 from hil.catalog.section import Count, Number, Section, as_list
 from hil.core.errors import KeyProblem
+from targets.errors import SetupError
+from targets.links.opcua.addresses import parse_node_id
+from targets.links.s7.addresses import default_type, parse_location
 
 # A Modbus register has 16 bits.
 _LAST_BIT = 15
@@ -41,11 +45,36 @@ class ModbusEntry(Entry):
     order: Literal["ABCD", "CDAB", "BADC", "DCBA"] = "ABCD"
 
 
-# The key that marks each other kind of entry. An entry with none of them is for Modbus.
-_KIND_BY_KEY: dict[str, type[Entry]] = {}
+def _node_id(text: str) -> str:
+    parse_node_id(text)
+    return text
+
+
+def _s7_address(text: str) -> str:
+    parse_location(text)
+    return text
+
+
+class OpcUaEntry(Entry):
+    """A variable of an OPC UA server, which knows its type."""
+
+    node: Annotated[str, AfterValidator(_node_id)]
+
+
+class S7Entry(Entry):
+    """A value in the memory of an S7 CPU."""
+
+    address: Annotated[str, AfterValidator(_s7_address)]
+    type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
+
+
+# The key that marks each other kind of entry. With none, it is for Modbus, or for S7 if its address is text.
+_KIND_BY_KEY: dict[str, type[Entry]] = {"node": OpcUaEntry}
 
 
 def _kind_of(keys: dict[str, Any]) -> type[Entry]:
+    if isinstance(keys.get("address"), str):
+        return S7Entry
     return next((kind for key, kind in _KIND_BY_KEY.items() if key in keys), ModbusEntry)
 
 
@@ -54,11 +83,15 @@ def _signal_entry(value: Any) -> Any:
 
 
 def count_entry(value: Any) -> Any:
-    """Check the entry of a count. A Modbus address may stand alone, and its type may be left out."""
+    """Check the entry of a count. An address may stand alone, and its type may be left out."""
     keys = value if isinstance(value, dict) else {"address": value}
     if _kind_of(keys) is ModbusEntry:
         is_flag = "bit" in keys or keys.get("table") in ("coil", "discrete")
         keys = {"type": "bool" if is_flag else "uint16"} | keys
+    elif _kind_of(keys) is S7Entry:
+        # A wrong address is reported under its key, below.
+        with suppress(SetupError):
+            keys = {"type": default_type(keys["address"])} | keys
     return _signal_entry(keys)
 
 

@@ -9,6 +9,8 @@ from pydantic import Field, SerializeAsAny, model_validator
 from hil.catalog.section import Count, Duration, Name, Names, Period, Section
 from hil.core.errors import KeyProblem, nearest
 from hil.rigfile.schema.entries import CountEntry, Entry, SignalEntry, count_entry
+from hil.rigfile.schema.opcua import OpcUaSection
+from targets.links.opcua.addresses import PASSWORD_IN_URL
 
 # A longer wait would look like a hang.
 _LONGEST_WAIT_S = 600
@@ -77,6 +79,7 @@ class TargetSection(Section):
     reset: Reset | None = None
     heartbeat: Heartbeat | None = None
     write_on_change: Names = Field(default_factory=list)
+    opcua: OpcUaSection | None = None
     registers: dict[Name, SignalEntry] = Field(default_factory=dict)
 
     @model_validator(mode="before")
@@ -87,6 +90,12 @@ class TargetSection(Section):
         registers = data.get("registers")
         is_for_all = data["write_on_change"] and isinstance(registers, dict)
         return data | {"write_on_change": list(data["registers"]) if is_for_all else []}
+
+    @model_validator(mode="after")
+    def _holds_no_password(self) -> Self:
+        if self.device.startswith("opc.tcp:") and "@" in self.device:
+            raise KeyProblem("device", PASSWORD_IN_URL)
+        return self
 
     @model_validator(mode="after")
     def _is_ours_or_theirs(self) -> Self:

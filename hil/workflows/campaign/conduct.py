@@ -21,7 +21,7 @@ from hil.workflows.campaign.work import Files, Job, do_run
 from hil.workflows.evidence.build import write_build
 from hil.workflows.stored_run import case_prefix
 from targets.errors import TargetError
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 
 # A long campaign says this often how far it has got.
 _PROGRESS_INTERVAL_S = 10.0

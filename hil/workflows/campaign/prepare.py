@@ -18,7 +18,7 @@ from hil.workflows.evidence.build import build_files
 from hil.workflows.plan import CasePlan, plan_case
 from targets.errors import TargetError
 from targets.launch import MODEL
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 from targets.runners import find_runner
 
 

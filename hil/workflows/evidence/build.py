@@ -17,7 +17,7 @@ from firmware.emit.first_release import first_release_sources
 from firmware.kernel.identity import canonical_form
 from firmware.kernel.program import Kernel
 from hil.catalog.plants import python
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 from targets.runners import all_runners
 from targets.system.process import run_tool
 

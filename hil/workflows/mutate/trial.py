@@ -18,7 +18,7 @@ from hil.workflows.mutate.mutants import Mutant, mutants
 from hil.workflows.plan import CasePlan, plan_run
 from targets.errors import TargetError
 from targets.launch import MODEL
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 
 # No requirement on a metric that begins so may catch a mutant.
 _NOT_OF_BEHAVIOUR = (

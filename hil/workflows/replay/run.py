@@ -22,7 +22,7 @@ from hil.workflows.replay.playback import LogSource, Playback, playback
 from hil.workflows.replay.residuals import residuals, whiteness_tests
 from hil.workflows.replay.verdict import judge_replay, unfinished
 from targets.errors import TargetError
-from targets.links.modbus.wire import is_url
+from targets.links.buses import is_url
 
 
 @dataclass(frozen=True)
