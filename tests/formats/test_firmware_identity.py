@@ -14,9 +14,9 @@ RIGS = FORMAT_1 / "rigs"
 # From the `registers.json` that the first release built. Flashed boards report these, so they never change.
 IDENTITIES = {
     "digester": "c3c30c8d78f7a9df",
-    "digester-kappa": "3ef0fe1b84aefc9d",
-    "dryer": "49aeb0fe5417ce06",
-    "reactor": "227626fcddf71c28",
+    "digester-kappa.toml": "3ef0fe1b84aefc9d",
+    "dryer.toml": "49aeb0fe5417ce06",
+    "reactor.toml": "227626fcddf71c28",
     "pid.toml": "a899a34879d56427",
     "state-space.toml": "59e79d4925e77b53",
     "transfer-function.toml": "6162fb12aa496f1f",

@@ -61,7 +61,15 @@ def decay_rate(errors: FloatArray, sample_time_s: float) -> float | None:
     fall_ticks = int(np.flatnonzero(size >= _MATTERS)[-1]) + 1 - peak
     fitted_ticks = max(_STRETCH * fall_ticks, 2 * _FEWEST_SAMPLES)
     rate = _slowest_mode(errors[peak : peak + fitted_ticks])
-    return (_log_slope(size, peak) if rate is None else rate) / sample_time_s
+    if rate is None:
+        # Noise averages out of the signed errors, and a lasting offset does not.
+        has_stalled = np.linalg.norm(_last_tenth(errors).mean(axis=0)) >= _MATTERS
+        rate = _log_slope(size, None if has_stalled else peak)
+    return rate / sample_time_s
+
+
+def _last_tenth(values: FloatArray) -> FloatArray:
+    return values[-max(len(values) // 10, 1) :]
 
 
 def _slowest_mode(errors: FloatArray) -> float | None:
@@ -116,8 +124,7 @@ def _log_slope(size: FloatArray, peak: int | None) -> float:
 
     An error that does not fall to a tenth and stay there is fitted as it is, over the whole run.
     """
-    last_tenth = size[-max(len(size) // 10, 1) :]
-    floor = float(np.sqrt(np.mean(last_tenth**2)))
+    floor = float(np.sqrt(np.mean(_last_tenth(size) ** 2)))
     if peak is not None and _ABOVE_FLOOR * floor < 1:
         envelope = np.maximum.accumulate(size[peak:][::-1])[::-1]
         lowest = max(min(_ABOVE_FLOOR * floor, math.sqrt(floor)), _MATTERS)

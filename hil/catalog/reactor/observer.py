@@ -19,7 +19,7 @@ from firmware.design.kalman import Observer
 from firmware.design.reduction import MARGINAL
 from hil.analysis.metrics.estimation import decay_rate_per_s
 from hil.catalog.channels import channel_of
-from hil.catalog.law import Estimator, LawContext, LawSection
+from hil.catalog.law import Estimator, LawContext, LawSection, LinearLaw
 from hil.catalog.plant import Process
 from hil.catalog.reactor import plant as reactor
 from hil.catalog.section import NotNegative
@@ -78,13 +78,16 @@ class Settings(LawSection):
         return Estimator(
             write=lambda workspace: linear_observer(workspace, observer, inputs, estimates),
             reads=(INLET, *sensors),
+            linear=LinearLaw(observer.system, (INLET, *sensors), tuple(estimate.name for estimate in estimates)),
             design_items=design_items,
         )
 
     def run_items(self, context: LawContext, record: Record) -> list[ReportItem]:
         """Set the measured decay rates beside those of the model and of the paper."""
         rates = [
-            decay_rate_per_s(record, parts) if (parts[0], Tap.ESTIMATED) in record.columns else None
+            decay_rate_per_s(record, parts, context.signals, record.scenario)
+            if (parts[0], Tap.ESTIMATED) in record.columns
+            else None
             for parts in PROFILES.values()
         ]
         caption = (

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from hil.analysis.metrics.decay import decay_rate
+from hil.analysis.metrics.noise_response import without_noise_response
 
 T = np.arange(1000) * 0.5
 NOISE = np.random.default_rng(0).standard_normal(len(T))
@@ -45,6 +47,7 @@ def test_noise_moves_it_little(sigma):
         NOISE,
         np.sin(0.3 * T),
         np.exp(-T) + 0.05,
+        np.exp(-T) + 0.05 + 0.01 * NOISE,
         np.exp(-T) + 0.3 + 0.05 * NOISE,
         np.exp(-T) + 0.5 * np.exp(0.05 * (T - T[-1])),
         np.exp(-T) + 0.5 * (np.abs(T - 450) < 5),
@@ -63,3 +66,23 @@ def test_no_error_gives_no_rate(error):
 
 def test_a_few_ticks_are_enough():
     assert rate(np.exp(-T[:4])) == pytest.approx(1)
+
+
+def test_the_response_to_known_noise_is_taken_out():
+    transient = 2 * np.exp(-0.38 * T) - np.exp(-0.36 * T)
+    noisy = transient + lfilter([0, 0.002], [1, -0.83], NOISE)
+
+    cleaned = without_noise_response(noisy[:, None], NOISE[:, None])
+
+    assert cleaned[:, 0] == pytest.approx(transient, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [0.002 * NOISE[::-1], 0.02 * np.cumsum(NOISE)],
+    ids=["of some other noise", "so large that the estimate wanders off"],
+)
+def test_an_effect_that_is_not_the_sensors_small_one_stays(effect):
+    errors = (np.exp(-0.1 * T) + effect)[:, None]
+
+    assert np.array_equal(without_noise_response(errors, NOISE[:, None]), errors)
