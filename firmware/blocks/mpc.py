@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from firmware.blocks.channel import Channel
+from firmware.blocks.channel import WHOLE_NUMBERS, Channel
 from firmware.blocks.controller import VariableRoles, Workspace, WrittenController
+from firmware.blocks.cycle_filter import Cycle, filtered_reading
 from firmware.blocks.linear import Deviation, StableFilter
 from firmware.blocks.output_stage import drive_output
 from firmware.blocks.qp import Solver, solver_for
@@ -29,6 +31,8 @@ class Disturbance:
     channel: Channel
     curvature: tuple[float, ...] = ()
     """(a, b, …)."""
+    cycle: Cycle | None = None
+    """Where this is known, the reading's noise is filtered."""
 
     @property
     def swing(self) -> float:
@@ -52,14 +56,29 @@ class Mpc:
         setpoint: Channel,
         disturbances: Sequence[Disturbance],
         moves: tuple[float, float],
+        fast_start_until: float | None = None,
     ) -> None:
-        """Size the solver. `moves` are the least and the most that the actuator may change in a sample."""
+        """Size the solver.
+
+        Args:
+            predictor: The linear part.
+            actuator: What it drives.
+            process_value: What it holds.
+            setpoint: Where it holds that.
+            disturbances: What it feeds forward.
+            moves: The least and the most that the actuator may change in a sample.
+            fast_start_until: The predictor's bias gain, if the gain is to start at 1 and fall to that.
+        """
+        self._fast_start_until = fast_start_until
         self._predictor = predictor
         self._actuator = actuator
         self._process_value = process_value
         self._setpoint = setpoint
         self._disturbances = disturbances
-        self._swings = [actuator.swing, *(disturbance.swing for disturbance in disturbances), process_value.swing]
+        # The offset that a fast start finds is taken from the reading and from the set point.
+        self._offset_swing = process_value.swing if fast_start_until else 0.0
+        reading_swing = process_value.swing + self._offset_swing
+        self._swings = [actuator.swing, *(disturbance.swing for disturbance in disturbances), reading_swing]
         levels = (actuator.low - actuator.nominal, actuator.high - actuator.nominal)
         moves = (max(moves[0], -actuator.span), min(moves[1], actuator.span))
         programme = Programme(predictor.hessian, levels, moves)
@@ -79,11 +98,17 @@ class Mpc:
         observer = StableFilter(kernel, f"{prefix}observer", self._predictor.observer, self._swings)
         inputs = [Deviation(line[-1], swing) for line, swing in zip(lines, self._swings, strict=False)]
         kernel.stage("Choose the reading", "y = the process value, or while frozen the model's own C x + D inputs")
-        inputs.append(self._reading(workspace, observer, inputs))
+        setpoint = workspace.values[self._setpoint.name]
+        if self._fast_start_until:
+            reading, offset = self._reading_less_offset(workspace, observer, inputs, self._fast_start_until)
+            setpoint = kernel.let(f"{prefix}target", setpoint - offset)
+        else:
+            reading = self._reading(workspace, observer, inputs)
+        inputs.append(reading)
 
         kernel.stage("The best plan with no limits", "ideal = Kx x + Ky inputs + Kr r + Kh history")
         setpoint_gains = self._predictor.from_setpoint
-        value = observer.output(slice(1, None), inputs) + workspace.values[self._setpoint.name] * setpoint_gains
+        value = observer.output(slice(1, None), inputs) + setpoint * setpoint_gains
         for line, line_gains in zip(lines, self._predictor.from_lines, strict=True):
             value = value + line_gains @ line
         ideal = kernel.let(f"{prefix}ideal", value - setpoint_gains * self._setpoint.nominal, self.solver.reach)
@@ -109,7 +134,7 @@ class Mpc:
     def _largest_ideal_plan(self) -> float:
         observer = self._predictor.observer
         reach = (response_sums(observer.A, observer.B, observer.C) + np.abs(observer.D))[1:] @ self._swings
-        reach += np.abs(self._predictor.from_setpoint) * self._setpoint.swing
+        reach += np.abs(self._predictor.from_setpoint) * (self._setpoint.swing + self._offset_swing)
         for gains, swing in zip(self._predictor.from_lines, self._swings, strict=False):
             reach += np.abs(gains).sum(axis=1) * swing
         return float(reach.max())
@@ -125,6 +150,9 @@ class Mpc:
             line = _shifted_line(kernel, name, length, _HEADROOM * disturbance.swing)
             reading = workspace.values[channel.name]
             change = kernel.let(f"{name}_change", reading - channel.nominal, _HEADROOM * channel.swing)
+            if disturbance.cycle:
+                change = filtered_reading(kernel, name, change, channel.swing, disturbance.cycle)
+                kernel.stage(f"Remember {channel.name}", "history[0] = d + a d^2 + b d^3 ...")
             power = change
             value: Formula = change
             for exponent, coefficient in enumerate(disturbance.curvature, 2):
@@ -145,6 +173,36 @@ class Mpc:
         expected = kernel.let(name, kernel.clamp(name, expected, channel.low, channel.high), channel.peak)
         reading = kernel.select(f"{workspace.prefix}reading", workspace.input_status, 0, expected, measured.view)
         return Deviation(reading, channel.swing, channel.nominal)
+
+    def _reading_less_offset(
+        self, workspace: Workspace, observer: StableFilter, inputs: list[Deviation], bias_gain: float
+    ) -> tuple[Deviation, View]:
+        """Return the process value less the offset found so far, and the offset that this reading makes of it.
+
+        A Kalman filter that knows nothing of a constant bias gives its n-th reading a gain of 1/n. The observer's
+        own gain is fixed, so the offset takes up the rest, until 1/n has fallen to that gain.
+        """
+        kernel = workspace.kernel
+        prefix = workspace.prefix
+        channel = self._process_value
+        measured = Deviation.of(workspace.values, channel)
+        offset = kernel.state(f"{prefix}offset", 0.0, _HEADROOM * self._offset_swing)
+        count = kernel.state(f"{prefix}readings", 1.0, WHOLE_NUMBERS)
+
+        swing = self._swings[-1]
+        expected = kernel.clamp(f"{prefix}expected", observer.output(0, [*inputs, measured]), -swing, swing)
+        fresh = kernel.let(f"{prefix}fresh", measured.view - channel.nominal - offset, _HEADROOM * swing)
+        reading = kernel.select(f"{prefix}reading", workspace.input_status, 0, expected, fresh)
+
+        kernel.stage("Start fast", "y = reading - offset; offset = offset + max(1 / n - bias gain, 0) (y - expected)")
+        gain = kernel.divide(f"{prefix}start_gain", 1.0, count, _HEADROOM)
+        extra_gain = kernel.clamp(f"{prefix}extra_gain", gain - bias_gain, 0.0, 1.0)
+        miss = kernel.let(f"{prefix}miss", reading - expected)
+        limit = self._offset_swing
+        kernel.assign(offset, kernel.clamp(f"{prefix}offset", offset + extra_gain * miss, -limit, limit))
+        next_count = kernel.clamp(f"{prefix}next_reading", count + 1.0, 1.0, math.ceil(1 / bias_gain) + 1)
+        kernel.assign(count, kernel.select(f"{prefix}readings", workspace.input_status, 0, count, next_count))
+        return Deviation(reading, swing), offset
 
 
 def _shifted_line(kernel: KernelBuilder, name: str, length: int, peak: float) -> View:

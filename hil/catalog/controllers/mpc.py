@@ -10,6 +10,7 @@ import control
 import numpy as np
 from pydantic import Field, model_validator
 
+from firmware.blocks.cycle_filter import Cycle
 from firmware.blocks.mpc import Disturbance, Mpc
 from firmware.blocks.qp import CASES
 from firmware.design.mpc import MpcTuning, Predictor, design_predictor
@@ -23,7 +24,7 @@ from hil.catalog.controllers.loops import (
 )
 from hil.catalog.law import Controller, ControllerSection, LawContext, LinearLaw
 from hil.catalog.plant import Process
-from hil.catalog.section import Count, Flag, Names, Number, Positive, Range
+from hil.catalog.section import Count, Duration, Flag, Name, Names, Number, Positive, Range
 from hil.core.durations import duration_text
 from hil.core.errors import KeyProblem, nearest
 from hil.core.record import Record
@@ -34,6 +35,9 @@ from plant_sim.linear import delay_samples, sample
 
 # The longest horizon or dead time. The firmware keeps a word for each sample of a dead time.
 _MOST_SAMPLES = 1000
+
+# A shorter period hardly shows in the samples, and with a longer one the filter's covariance is lost in round-off.
+_PERIOD_SAMPLES = (4, 200)
 
 
 def polynomial_text(curvature: tuple[float, ...]) -> str:
@@ -55,11 +59,15 @@ class Settings(ControllerSection):
     """The least and the most that the actuator may change in a sample. Its level keeps to its signal's range."""
     bias_gain: Annotated[Number, Field(ge=1e-4, le=1)] = 0.02
     """The share of an unexplained error that the estimate of the bias takes up in a sample."""
+    fast_start: Flag = False
+    """Whether that share is 1 at the first reading, and 1/n at the n-th, until it has fallen to `bias_gain`."""
     disturbances: Names | None = None
     """By default, the inputs that the plant has as measured."""
     feedforward: Flag = True
     nonlinear: Flag = True
     """Whether the feedforward uses the plant's curvatures, where it has any."""
+    cycles: dict[Name, Duration] = Field(default_factory=dict)
+    """The period with which a disturbance swings. It is used to filter that sensor's noise, if it has any."""
 
     @model_validator(mode="after")
     def _can_stay_put(self) -> Self:
@@ -103,10 +111,14 @@ class Settings(ControllerSection):
         tuning = MpcTuning(self.horizon, self.control_horizon, self.move_weight, self.bias_gain)
         predictor = design_predictor(model.system, delays, tuning)
         curvatures = process.curvatures if self.nonlinear else {}
+        cycles = self._noisy_cycles(context, free_inputs)
         disturbances = [
-            Disturbance(channel_of(context.signals[name]), curvatures.get(name, ())) for name in fed_forward
+            Disturbance(channel_of(context.signals[name]), curvatures.get(name, ()), cycles.get(name))
+            for name in fed_forward
         ]
-        mpc = Mpc(predictor, actuator, feedback, setpoint, disturbances, self.move_range or (-math.inf, math.inf))
+        moves = self.move_range or (-math.inf, math.inf)
+        fast_start_until = self.bias_gain if self.fast_start else None
+        mpc = Mpc(predictor, actuator, feedback, setpoint, disturbances, moves, fast_start_until)
 
         def design_items() -> list[ReportItem]:
             terms = (f"{entry.channel.name}, as {polynomial_text(entry.curvature)}" for entry in disturbances)
@@ -127,6 +139,21 @@ class Settings(ControllerSection):
             linear=LinearLaw(_unconstrained(predictor), (feedback.name, setpoint.name), context.outputs),
             design_items=design_items,
         )
+
+    def _noisy_cycles(self, context: LawContext, free_inputs: Sequence[str]) -> dict[str, Cycle]:
+        """Return what is known of each disturbance that has a period and a noisy sensor."""
+        cycles = {}
+        fewest, most = _PERIOD_SAMPLES
+        for name, period_s in self.cycles.items():
+            key = f"{context.key}.cycles.{name}"
+            if name not in free_inputs:
+                raise KeyProblem(key, f"the plant has no free input {name}. {nearest(name, free_inputs)}")
+            period_samples = period_s / context.sample_time_s
+            if not fewest <= period_samples <= most:
+                raise KeyProblem(key, f"is {period_samples:.4g} samples. Give a period of {fewest} to {most} samples")
+            if context.signals[name].noise:
+                cycles[name] = Cycle(period_samples, context.signals[name].noise)
+        return cycles
 
     def extra_metrics(self, context: LawContext) -> ExtraMetrics:
         """Return the metric of the largest change that the controller asked of its actuator in a sample."""

@@ -57,9 +57,32 @@ def test_it_fails_without_feedforward_or_its_nonlinear_terms(key):
     assert result.metrics[ERROR] > 0.25
 
 
+@pytest.mark.parametrize(("rate", "alkali"), [(0.54, 119), (0.56, 121)])
+def test_the_corners_where_both_errors_push_one_way_need_the_fast_start(rate, alkali):
+    corner = {"plant.rate_multiplier": rate, "plant.white_alkali": alkali}
+
+    assert run(corner).metrics[ERROR] <= 0.127
+    assert run(corner | {"controller.fast_start": False}).metrics[ERROR] > 0.127
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "most"), [(0.451, 0.55), (0.649, 0.41)])
+def test_kinetics_that_are_18_percent_off_cost_little(rate, most):
+    assert run({"plant.rate_multiplier": rate}).metrics[ERROR] <= most
+
+
+@pytest.mark.slow
+def test_a_noisy_lignin_reading_is_filtered_by_its_period():
+    noisy = {"signals.lignin.noise": 0.56}
+    filtered = run(noisy, "host")
+
+    assert filtered.metrics[ERROR] < 0.65 * run(noisy | {"controller.cycles": {}}).metrics[ERROR]
+
+
 def test_the_target_solves_the_programme_while_the_limits_act():
     overrides = {"scenario.setpoint": {"noise": {"sigma": 14, "hold": "6 h"}}, "scenario.duration": "5 d"}
     overrides["scenario.inputs.lignin"] = {"noise": {"sigma": 3, "hold": "2 h"}}
+    overrides["controller.fast_start"] = False
     result, rig = run(overrides, "host"), load_rig(RIG)
     trace, process = result.trace, process_of(rig.setup(""))
     steps = np.zeros((2, 300))
@@ -137,6 +160,8 @@ def test_the_compared_pid_keeps_its_peak_sensitivity_within_two():
         ({"signals.lower_heater.range": [160, 170]}, "signals.lower_heater.range: must leave room"),
         ({"signals.kappa": {"range": [20, 60]}}, "signals.kappa.range: .* excludes the operating point"),
         ({"scenario.inputs.white_liquor": -1}, "during the run, its input white_liquor is -1"),
+        ({"controller.cycles.lignin": "20 min"}, "controller.cycles.lignin: is 1.333 samples"),
+        ({"controller.cycles.lignen": "12 h"}, "controller.cycles.lignen: .* Did you mean lignin"),
         ({"sample_time": "10 s"}, "sample_time: the MPC needs"),
     ],
 )

@@ -44,6 +44,15 @@ def test_no_offset_is_left_by_a_wrong_gain_or_an_unmeasured_load(plant):
     assert -2 <= moves.min() <= moves.max() <= 3
 
 
+def test_a_fast_start_takes_up_a_load_that_is_there_from_the_start():
+    loaded = {"scenario.setpoint": 0, "scenario.disturbance": 3, "controller.bias_gain": 0.005}
+
+    slow, fast = (run(loaded | {"controller.fast_start": flag}, "host") for flag in (False, True))
+
+    assert fast.metrics["tracking.iae"] < 0.7 * slow.metrics["tracking.iae"]
+    assert fast.metrics["firmware.saturations"] == 0
+
+
 def test_each_move_is_the_optimum_while_the_limits_act():
     waves = {
         "setpoint": {"noise": {"sigma": 12, "hold": "1 min"}},
