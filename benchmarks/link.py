@@ -1,4 +1,4 @@
-"""A Modbus round trip beside libmodbus's, and lockstep ticks beside the script that a user would write."""
+"""A Modbus round trip beside libmodbus's, lockstep ticks beside a user's script, and OPC UA and S7 ticks."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import numpy as np
 from pymodbus.client import ModbusTcpClient
 from scipy.integrate import solve_ivp
 
-from benchmarks import Row, best_time
+from benchmarks import Row, _field_buses, best_time
 from firmware.runtime import registers as reg
 from hil.rigfile.load import load_rig
 from hil.workflows.design import design
@@ -32,6 +32,7 @@ def rows() -> Iterator[Row]:
     """Measure each figure."""
     yield from _round_trips()
     yield _lockstep()
+    yield from _field_buses.rows()
 
 
 def _round_trips() -> Iterator[Row]:

@@ -80,7 +80,11 @@ def make_certificate(folder, name, days=1):
         subject, subject, key.public_key(), 1, now - datetime.timedelta(9), now + datetime.timedelta(days)
     )
     names = x509.SubjectAlternativeName([x509.UniformResourceIdentifier(f"urn:{name}")])
-    certificate = builder.add_extension(names, critical=False).sign(key, hashes.SHA256())
+    # OPC UA wants a self-signed certificate to be good for signatures, for encryption, and for signing itself.
+    uses = x509.KeyUsage(*[True] * 4, False, True, *[False] * 3)
+    builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+    builder = builder.add_extension(names, critical=False).add_extension(uses, critical=False)
+    certificate = builder.sign(key, hashes.SHA256())
     pem = serialization.Encoding.PEM
     (folder / f"{name}.pem").write_bytes(certificate.public_bytes(pem))
     (folder / f"{name}.key").write_bytes(
