@@ -6,9 +6,45 @@ This module imports nothing else of `targets`, so the tick loop can depend on it
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
+
+
+class Clock(Protocol):
+    """What a link's waits and latency are timed by: the wall clock, or an emulated board's."""
+
+    def now(self) -> float:
+        """Return the time in seconds, from any origin."""
+
+    def sleep(self, duration_s: float, /) -> None:
+        """Let this much time pass."""
+
+
+class _WallClock:
+    now = staticmethod(time.perf_counter)
+    sleep = staticmethod(time.sleep)
+
+
+WALL_CLOCK: Clock = _WallClock()
+
+
+def clock_of(wire: Wire) -> Clock:
+    """Return the clock that a wire has as its `clock`. A real wire has none, and goes by the wall clock."""
+    return getattr(wire, "clock", WALL_CLOCK)
+
+
+class BoardUse(NamedTuple):
+    """What an emulated processor has done since the last reply. A figure of 0 was not observed."""
+
+    board_s: float = 0.0
+    awake_s: float = 0.0
+    """How much of `board_s` it did not sleep."""
+    step_cycles: int = 0
+    step_instructions: int = 0
+    stack_bytes: int = 0
+    """The most that any one stack has held since power-on."""
 
 
 class Reply(NamedTuple):
@@ -19,7 +55,7 @@ class Reply(NamedTuple):
     outputs: Sequence[float]
     """In the order of `Device.outputs`."""
     latency_s: float = math.nan
-    """From the first input written to the last output read, by the wall clock."""
+    """From the first input written to the last output read, by the link's clock."""
     restarted: bool = False
     """Whether the device had lost its state, unasked."""
     unasked_steps: int = 0
@@ -34,6 +70,7 @@ class Reply(NamedTuple):
     """How long the exchange kept the link busy by the wall clock, where checks add to the latency."""
     no_value: tuple[str, ...] = ()
     """The outputs that hold one of the device's "no value" codes."""
+    board_use: BoardUse = BoardUse()
 
 
 @dataclass
@@ -72,6 +109,10 @@ class Provenance:
     """Set where the step timer counts instructions, not time."""
     clock_hz: int | None = None
     """The CPU clock of the board that an emulator stands for."""
+    has_board_time: bool = False
+    """Whether it runs on an emulated chip, in virtual time."""
+    character_s: float = 0.0
+    """Where a pseudo-terminal stands in for a serial line: what one byte would take on the real one."""
 
 
 class Device(Protocol):
@@ -118,6 +159,17 @@ class Device(Protocol):
 
     def make_safe(self, values: Mapping[str, float]) -> None:
         """Leave the device with these safe values, by signal name. Names that it does not have are ignored."""
+
+
+@runtime_checkable
+class BoardDevice(Protocol):
+    """What a `Device` also has if it runs on an emulated board. All of its times are then board time."""
+
+    def begin_tick(self, time_s: float) -> None:
+        """Run the board up to this time of the plant's."""
+
+    def time_in_tick_s(self) -> float:
+        """Return the board time that has passed since the last tick began."""
 
 
 class Link(Protocol):

@@ -13,6 +13,10 @@ class NoReply(TargetError):
     """No reply came to a request or to its retries."""
 
 
+class FirmwareCrash(TargetError):
+    """The firmware on an emulated chip had a hard fault, a stack overflow or a watchdog reset. That fails the test."""
+
+
 class Refused(TargetError):
     """The device answered a request by declining it."""
 

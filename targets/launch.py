@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from firmware.kernel.program import Kernel
 from firmware.runtime.sources import chips
@@ -13,21 +15,29 @@ from targets.device import Device, Link, Provenance, Wire
 from targets.devices.firmware import FirmwareDevice, Timing
 from targets.devices.float_model import FloatModel
 from targets.devices.master import Master, Serving
+from targets.devices.on_board import CrashedAtStart, OnBoard
 from targets.devices.polling_master import PollingMaster
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
-from targets.errors import SetupError, TargetError
+from targets.errors import FirmwareCrash, SetupError, TargetError
 from targets.links.buses import Bus, bus_of, check_library, check_url, is_url, open_bus
 from targets.links.modbus.client import LinkSettings, connect
 from targets.links.modbus.wire import parse_url
 from targets.links.opcua import addresses as opcua
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
 from targets.runners.elf import read_image
+from targets.runners.emulator.connection import board_client, frame_gap_s
+
+if TYPE_CHECKING:
+    from targets.runners.emulator.board import Board
 
 # The target that evaluates the kernel in floating point, with no firmware.
 MODEL = "model"
 
 # Our firmware always answers to this Modbus unit id.
 _FIRMWARE_UNIT = 1
+
+# One byte on its serial line: ten bits at 115200 baud.
+_CHARACTER_S = 10 / 115_200
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,12 @@ def keeps_time(name: str) -> bool:
     """Return whether the target's own clock follows the wall clock."""
     runner = all_runners().get(name)
     return runner is None or runner.keeps_time
+
+
+def has_board_time(name: str) -> bool:
+    """Return whether the target is an emulated chip, which runs in virtual time with the plant."""
+    runner = all_runners().get(name)
+    return runner is not None and runner.has_board_time
 
 
 @contextmanager
@@ -153,24 +169,43 @@ def _start_firmware(runner: Runner, kernel: Kernel, options: Options) -> Iterato
         raise TargetError(missing)
     build = runner.build(kernel) if options.image is None else _build_from_image(runner, options.image)
     with runner.start(build) as running:
+        provenance = Provenance(
+            runner.name,
+            running.description,
+            image_sha256=hashlib.sha256(build.files[runner.image]).hexdigest() if runner.image else None,
+            flash_bytes=build.flash_bytes,
+            ram_bytes=build.ram_bytes,
+            instructions_per_tick=running.instructions_per_tick,
+            clock_hz=running.clock_hz,
+            has_board_time=runner.has_board_time,
+            character_s=_CHARACTER_S if running.url.startswith("rtu:") else 0.0,
+        )
+        if running.board:
+            yield _firmware_on_board(running.board, kernel, options, provenance)
+            return
         try:
             with connect(running.url, replace(options.link, unit=_FIRMWARE_UNIT), options.wrap) as client:
                 device = FirmwareDevice(client, kernel, options.timing)
-                provenance = Provenance(
-                    runner.name,
-                    running.description,
-                    identity=f"{device.identity:016x}",
-                    image_sha256=hashlib.sha256(build.files[runner.image]).hexdigest() if runner.image else None,
-                    flash_bytes=build.flash_bytes,
-                    ram_bytes=build.ram_bytes,
-                    instructions_per_tick=running.instructions_per_tick,
-                    clock_hz=running.clock_hz,
-                )
-                yield device, provenance
+                yield device, replace(provenance, identity=f"{device.identity:016x}")
         except TargetError as error:
             if exit_message := running.exit_message():
                 raise TargetError(f"{error}; {exit_message}") from error
             raise
+
+
+def _firmware_on_board(board: Board, kernel: Kernel, options: Options, known: Provenance) -> tuple[Device, Provenance]:
+    try:
+        client = board_client(board, replace(options.link, unit=_FIRMWARE_UNIT), options.wrap)
+        device = FirmwareDevice(client, kernel, options.timing)
+    except FirmwareCrash as crash:
+        inputs, outputs = (tuple(port.name for port in ports) for ports in (kernel.inputs, kernel.outputs))
+        return CrashedAtStart(inputs, outputs, crash), known
+    uses_its_clock = options.timing.period_s or options.timing.watchdog_s
+    # Firmware that only answers requests does nothing between them, once the line has been silent for long enough.
+    longest_pause_s = (
+        math.inf if uses_its_clock else 2 * frame_gap_s(board, board.model.uart) + options.link.request_gap_s
+    )
+    return OnBoard(device, board, longest_pause_s), replace(known, identity=f"{device.identity:016x}")
 
 
 def _build_from_image(runner: Runner, elf: bytes) -> FirmwareBuild:

@@ -17,7 +17,7 @@ from hil.analysis.untested import faults_that_never_fired, steps_after_the_end
 from hil.core.arrays import FloatArray
 from hil.core.case import Case
 from hil.core.durations import duration_text
-from hil.core.record import Diagnostic, Record, Restart
+from hil.core.record import NEGLIGIBLE_LATENCY, Diagnostic, Record, Restart
 from hil.core.result import Result, Verdict, worst_verdict
 from hil.core.rig import Rig
 from hil.core.signals import TIME, Loop
@@ -176,12 +176,17 @@ def _latency_notes(examination: Examination) -> list[str]:
     delay_margin_s = examination.value(margins.DELAY)
     if worst_ms is None:
         return []
-    notes = []
-    if not examination.record.link.observes_steps:
+    record = examination.record
+    notes = [device.latency_clock(record)]
+    if not record.link.observes_steps:
         notes.append(f"In latency.*, {device.NO_HANDSHAKE}.")
     if delay_margin_s is not None and math.isfinite(delay_margin_s):
         lead = "Lockstep margins leave the link's latency out."
-        if examination.record.speed:
+        if record.device.has_board_time:
+            lead = "Margins include the latency."
+            if np.nanmin(record.diagnostics[Diagnostic.LATENCY_S]) < NEGLIGIBLE_LATENCY * record.sample_time_s:
+                lead = f"Margins leave out any latency of less than {NEGLIGIBLE_LATENCY:.0%} of a tick."
+        elif record.speed:
             lead = "Margins leave out any latency of less than a tick."
         worst = duration_text(worst_ms / 1000)
         notes.append(f"{lead} The worst latency was {worst}, beside a delay margin of {duration_text(delay_margin_s)}.")

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hil.bench.arrival import Arrival
 from hil.bench.faults import FaultLog
 from hil.bench.link_faults import LinkFaults
 from hil.bench.plant_io import FatalFailure
@@ -15,8 +16,8 @@ from hil.core.case import Case, FaultKind
 from hil.core.record import EventKind, Restart
 from hil.core.rig import Rig
 from hil.core.signals import Tap
-from targets.device import Device, Reply
-from targets.errors import NoReply
+from targets.device import BoardDevice, Device, Reply
+from targets.errors import FirmwareCrash, NoReply
 
 
 class Exchange(NamedTuple):
@@ -29,6 +30,12 @@ class Exchange(NamedTuple):
     unasked_steps: int = 0
     saturations: float = 0.0
     step_ticks: float = math.nan
+    link_bytes: int = 0
+    board_s: float = 0.0
+    awake_s: float = 0.0
+    step_cycles: int = 0
+    step_instructions: int = 0
+    stack_bytes: int = 0
 
 
 class DeviceIO:
@@ -42,7 +49,8 @@ class DeviceIO:
         self._device = device
         self._link_faults = link_faults
         self._deadline_s = deadline_s
-        self._period_s = period_s
+        self._board = device if isinstance(device, BoardDevice) else None
+        self._period_s = rig.sample_time_s if self._board else period_s
         self._actuator_positions = [device.outputs.index(name) for name in rig.actuators]
         self._resets = [(case.tick_at(f.at_s), n) for n, f in enumerate(case.faults) if f.kind is FaultKind.RESET]
         self._unfinished_request: Sequence[float] | None = None
@@ -51,8 +59,12 @@ class DeviceIO:
         """The last reply that came."""
         self.commands = self._commands_in(self.reply)
         """What acts on the actuators in this tick."""
+        self._arrival = Arrival(self.commands, [rig.signals[name].is_analogue for name in rig.actuators])
+        self._sensor_positions = [device.inputs.index(name) for name in rig.sensors if name in device.inputs]
+        self.field_values: list[float] = []
+        """This tick's values of `field_columns`."""
         self.busy_until = 0
-        """In real time, the first tick after those that passed while the rig waited for the device."""
+        """In real time or board time, the first tick after those that passed while the rig waited for the device."""
         self.missed_deadlines = 0
         self.no_value_ticks: Counter[str] = Counter()
         """How often each output held one of the device's "no value" codes."""
@@ -64,9 +76,26 @@ class DeviceIO:
         sent = [(name, Tap.MEASURED) for name in self._device.inputs]
         return [*sent, *map(self._rig.output_column, self._device.outputs)]
 
+    @property
+    def field_columns(self) -> list[tuple[str, Tap]]:
+        """On an emulated chip, the commands and the readings at the plant's end of the link."""
+        sensors = [self._device.inputs[position] for position in self._sensor_positions]
+        return [(name, Tap.FIELD) for name in (*self._rig.actuators, *sensors)] if self._board else []
+
+    def board_tick(self, tick: int) -> int | None:
+        """Return the tick that an emulated board has reached during this tick's exchange, or None without a board."""
+        return tick + int(self._board.time_in_tick_s() / self._rig.sample_time_s) if self._board else None
+
     def exchange(self, tick: int, inputs: Sequence[float]) -> Exchange:
         """Send one tick's inputs, and update `reply` and `commands`."""
-        outcome = Exchange() if tick < self.busy_until else self._ask(tick, inputs)
+        try:
+            outcome = Exchange() if tick < self.busy_until else self._ask(tick, inputs)
+        except FirmwareCrash as crash:
+            raise FatalFailure(EventKind.CRASH, f"{crash}, at tick {tick}") from crash
+        if self._board:
+            self.commands = self._arrival.commands_at(tick)
+            readings = inputs if outcome.unanswered else self.reply.sent
+            self.field_values = [*self.commands, *(readings[position] for position in self._sensor_positions)]
         self.missed_deadlines += outcome.missed_deadline
         return outcome
 
@@ -74,7 +103,10 @@ class DeviceIO:
         # A reply that came too late for its own tick acts from this one.
         self.commands = self._commands_in(self.reply)
         strikes_before = self._link_faults.strikes
+        bytes_before = self._device.counts.bytes
         started = time.perf_counter()
+        if self._board:
+            self._board.begin_tick(tick * self._rig.sample_time_s)
         try:
             was_reset = self._reset_if_due(tick)
             self._unfinished_request = self._unfinished_request or inputs
@@ -83,7 +115,7 @@ class DeviceIO:
             # Under a scheduled link fault the plant goes on. Any other silence ends the run.
             if self._link_faults.strikes == strikes_before:
                 raise
-            waited_s = time.perf_counter() - started
+            waited_s = self._board.time_in_tick_s() if self._board else time.perf_counter() - started
             self._skip_ticks_passed(tick, waited_s)
             return Exchange(latency_s=waited_s)
         answers_earlier_tick = self._unfinished_request is not inputs
@@ -95,13 +127,25 @@ class DeviceIO:
 
         was_not_polled = reply.polled and math.isnan(reply.latency_s)
         is_late = answers_earlier_tick or reply.latency_s > self._deadline_s or was_not_polled
-        if reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
+        if self._board:
+            self._arrival.expect(self._commands_in(reply), tick, reply.latency_s / self._rig.sample_time_s)
+        elif reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
             self.commands = self._commands_in(reply)
-        if not reply.polled:
+        if self._board:
+            self._skip_ticks_passed(tick, self._board.time_in_tick_s())
+        elif not reply.polled:
             self._skip_ticks_passed(tick, max(reply.latency_s, reply.occupied_s))
         restart = Restart.BY_ITSELF if reply.restarted else Restart.BY_THE_RIG if was_reset else Restart.NONE
         return Exchange(
-            reply.latency_s, False, is_late, restart, reply.unasked_steps, reply.saturations, reply.step_ticks
+            reply.latency_s,
+            False,
+            is_late,
+            restart,
+            reply.unasked_steps,
+            reply.saturations,
+            reply.step_ticks,
+            self._device.counts.bytes - bytes_before,
+            *reply.board_use,
         )
 
     def _holding_last_values(self, reply: Reply) -> Reply:
@@ -131,6 +175,6 @@ class DeviceIO:
         raise FatalFailure(EventKind.INVALID_OUTPUT, f"the device sent NaN or infinity for {names} at tick {tick}")
 
     def _skip_ticks_passed(self, tick: int, waited_s: float) -> None:
-        """In real time, the ticks that passed during a wait are simulated next, on the last commands."""
+        """In real or board time, the ticks that passed during a wait are simulated next, on the last commands."""
         if self._period_s and waited_s > self._period_s:
             self.busy_until = tick + math.ceil(waited_s / self._period_s)

@@ -10,7 +10,7 @@ from typing import TypeVar
 from hil.bench.faults import FaultLog
 from hil.bench.stimulus import random_stream
 from hil.core.case import Case, Fault, FaultKind
-from targets.device import Link, Wire
+from targets.device import Link, Wire, clock_of
 from targets.errors import NoReply
 
 # No fault is in force at this tick, which stands for the times before and after the run.
@@ -65,6 +65,7 @@ class _FaultyWire:
     """A drop or a corruption hits the request or its reply, evenly. A split hits both, and a delay the reply."""
 
     def __init__(self, wire: Wire, faults: LinkFaults) -> None:
+        self.clock = clock_of(wire)
         self._wire = wire
         self._faults = faults
         self._pending: dict[FaultKind, Fault] = {}
@@ -84,17 +85,17 @@ class _FaultyWire:
         if split := self._pending.get(FaultKind.LINK_SPLIT):
             middle = len(frame) // 2
             self._wire.send(frame[:middle])
-            time.sleep(split.delay_s)
+            self.clock.sleep(split.delay_s)
             frame = frame[middle:]
         self._wire.send(frame)
 
     def receive(self, timeout_s: float) -> bytes:
-        deadline = time.perf_counter() + timeout_s
-        while not (self._held_back and self._held_back[0][0] <= time.perf_counter()):
+        deadline = self.clock.now() + timeout_s
+        while not (self._held_back and self._held_back[0][0] <= self.clock.now()):
             until = min(deadline, self._held_back[0][0]) if self._held_back else deadline
-            if piece := self._wire.receive(until - time.perf_counter()):
+            if piece := self._wire.receive(until - self.clock.now()):
                 self._hold_back(self._damaged(piece))
-            elif time.perf_counter() >= deadline:
+            elif self.clock.now() >= deadline:
                 return b""
         _, piece = self._held_back.popleft()
         return piece
@@ -105,7 +106,7 @@ class _FaultyWire:
     def _hold_back(self, piece: bytes) -> None:
         delay = self._pending.get(FaultKind.LINK_DELAY)
         split = self._pending.get(FaultKind.LINK_SPLIT)
-        due = time.perf_counter() + (delay.delay_s if delay else 0)
+        due = self.clock.now() + (delay.delay_s if delay else 0)
         parts = [(due, piece)]
         if split:
             middle = len(piece) // 2

@@ -19,7 +19,7 @@ from hil.core.durations import duration_text
 from hil.core.record import INTERRUPTED, Event, EventKind, Record, Segment, Stage
 from hil.core.rig import Rig
 from targets.device import Device
-from targets.errors import TargetError
+from targets.errors import FirmwareCrash, TargetError
 
 
 def run_case(rig: Rig, case: Case, start_plant: PlantFactory, device: Device, settings: RunSettings) -> Record:
@@ -37,8 +37,7 @@ def run_case(rig: Rig, case: Case, start_plant: PlantFactory, device: Device, se
         finally:
             settings.link_faults.stop()
             record = loop.record()
-            if trouble := _make_safe(rig, device):
-                endings.append(Event(EventKind.ABORTED, loop.tick, trouble))
+            endings += _make_safe(rig, device, loop.tick)
     return replace(record, events=(*record.events, *endings))
 
 
@@ -77,11 +76,13 @@ def _test_operating_point(experimenter: Experimenter) -> None:
     run_limit_tests(experimenter)
 
 
-def _make_safe(rig: Rig, device: Device) -> str:
+def _make_safe(rig: Rig, device: Device, tick: int) -> list[Event]:
     """Leave the device with the rig's safe values. Return what went wrong, if anything."""
     if values := {name: signal.safe for name, signal in rig.signals.items() if signal.safe is not None}:
         try:
             device.make_safe(values)
+        except FirmwareCrash as crash:
+            return [Event(EventKind.CRASH, tick, f"{crash}, as the safe values were written")]
         except TargetError as error:
-            return f"the safe values could not be written: {error}"
-    return ""
+            return [Event(EventKind.ABORTED, tick, f"the safe values could not be written: {error}")]
+    return []

@@ -62,13 +62,13 @@ class TickLoop:
         period_s = rig.sample_time_s / settings.speed if settings.speed else None
         self._pacer = Pacer(period_s) if period_s else None
         self._device_io = DeviceIO(rig, case, device, settings.link_faults, settings.deadline_s, period_s)
-        self._columns = [*plant_io.columns, *self._device_io.columns]
+        self._columns = [*plant_io.columns, *self._device_io.columns, *self._device_io.field_columns]
         diagnostics = [*map(Diagnostic, Exchange._fields), Diagnostic.LATENESS_S, Diagnostic.BUSY_S]
         self._recorder = Recorder(rig, case, self._columns, diagnostics, settings.trace)
         self._segments: list[Segment] = []
         self._started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         self._time_spent_s = 0.0
-        settings.link_faults.start(lambda: max(plant_io.tick, self._pacer.tick if self._pacer else 0))
+        settings.link_faults.start(self._tick_on_the_link)
 
     @property
     def tick(self) -> int:
@@ -121,6 +121,12 @@ class TickLoop:
             events=tuple(sorted((event for log in logs for event in log.events), key=lambda event: event.tick)),
         )
 
+    def _tick_on_the_link(self) -> int:
+        """Time goes on during a long exchange, by the board's clock or the wall's."""
+        tick = self._plant_io.tick
+        board_tick = self._device_io.board_tick(tick)
+        return max(tick, self._pacer.tick if self._pacer else 0) if board_tick is None else board_tick
+
     def _run_tick(self, tick: int) -> tuple[float, ...]:
         device_io = self._device_io
         pacer = self._pacer if tick >= device_io.busy_until else None
@@ -129,7 +135,15 @@ class TickLoop:
         exchange = device_io.exchange(tick, self._plant_io.sense())
         true_values = self._plant_io.drive(device_io.commands)
         busy_s = time.thread_time() - processor_time_s if pacer else 0.0
-        return (*true_values, *device_io.reply.sent, *device_io.reply.outputs, *exchange, lateness_s, busy_s)
+        return (
+            *true_values,
+            *device_io.reply.sent,
+            *device_io.reply.outputs,
+            *device_io.field_values,
+            *exchange,
+            lateness_s,
+            busy_s,
+        )
 
     def _segments_so_far(self) -> list[Segment]:
         return [*self._segments[:-1], *(replace(last, stop=self.tick) for last in self._segments[-1:])]

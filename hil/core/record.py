@@ -14,6 +14,10 @@ from hil.core.signals import Tap
 # The cause of a test that the user broke off starts with these words.
 INTERRUPTED = "the run was interrupted"
 
+# On an emulated chip an answer reaches the plant late, unless it takes less than this fraction of a tick. The plant
+# then gets exactly what it would from any other target.
+NEGLIGIBLE_LATENCY = 0.01
+
 
 class Diagnostic(StrEnum):
     """A figure for each tick that is about the link, the device or the rig, and not about a signal."""
@@ -29,6 +33,16 @@ class Diagnostic(StrEnum):
     SATURATIONS = "saturations"
     STEP_TICKS = "step_ticks"
     """How long the control step took, in counts of the device's own timer."""
+    LINK_BYTES = "link_bytes"
+    """What the exchange sent and received."""
+    BOARD_S = "board_s"
+    """On an emulated chip, the board time since the last reply. This and the next four are 0 where not observed."""
+    AWAKE_S = "awake_s"
+    """How much of that time the processor did not sleep."""
+    STEP_CYCLES = "step_cycles"
+    STEP_INSTRUCTIONS = "step_instructions"
+    STACK_BYTES = "stack_bytes"
+    """The most that any one stack has held since power-on."""
     LATENESS_S = "lateness_s"
     """In real time, how late the rig began the tick."""
     BUSY_S = "busy_s"
@@ -97,6 +111,8 @@ class EventKind(StrEnum):
     """The device sent NaN or infinity, which ended the case."""
     RUNAWAY = "runaway"
     """The plant grew past any number, which ended the case."""
+    CRASH = "crash"
+    """The firmware had a hard fault, a stack overflow or a watchdog reset, which ended the case."""
     ABORTED = "aborted"
     """The test could not be finished: the link was lost, or the user broke it off."""
 
@@ -134,6 +150,10 @@ class DeviceFacts:
     instructions_per_tick: float | None = None
     """Where the device's step timer counts instructions."""
     clock_hz: int | None = None
+    has_board_time: bool = False
+    """Whether it ran on an emulated chip, by whose clock its latency and deadlines were timed."""
+    character_s: float = 0.0
+    """Where a serial line was stood in for by one that takes no time: what one byte would take on the real one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,8 +233,12 @@ class Record:
     @property
     def fatal_failure(self) -> str:
         """What the device or the plant did that ended the case, or nothing."""
-        fatal = (EventKind.INVALID_OUTPUT, EventKind.RUNAWAY)
+        fatal = (EventKind.INVALID_OUTPUT, EventKind.RUNAWAY, EventKind.CRASH)
         return "; ".join(event.text for event in self.events if event.kind in fatal)
+
+    def at_plant(self, name: str, tap: Tap) -> FloatArray:
+        """Return a command or a reading at the plant's end of the link, so that the link counts as the controller's."""
+        return self.columns.get((name, Tap.FIELD), self.columns[name, tap])
 
     def true(self, name: str) -> FloatArray:
         """Return a signal's true value at every tick."""

@@ -34,6 +34,9 @@ class Tap(StrEnum):
     """A plant output after its loop's gain and delay, where those act on the way to the sensor."""
     MEASURED = "measured"
     """As the device received it."""
+    FIELD = "field"
+    """On an emulated chip, the value at the plant's end of the link: a command once it has arrived, or a reading
+    whether or not the link was free to take it."""
     COMMANDED = "commanded"
     """An actuator, as the device asked for it."""
     ESTIMATED = "estimated"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from hil.analysis.metrics.device import MAX_LATENCY, board_estimate_s
+from hil.analysis.metrics.device import MAX_LATENCY, latency_clock, wire_time_s
 from hil.core.durations import duration_text
 from hil.core.record import Diagnostic, Record
 from hil.core.report_items import Plot
@@ -26,7 +26,7 @@ _FARTHEST_DEADLINE = 3
 
 def latency_plots(record: Record, result: Result) -> list[Plot]:
     """Plot the histogram of latency, if any was measured."""
-    latency_s = record.diagnostics[Diagnostic.LATENCY_S]
+    latency_s = np.maximum(record.diagnostics[Diagnostic.LATENCY_S], wire_time_s(record, record.diagnostics))
     latency_ms = _MS_PER_S * latency_s[latency_s > 0]
     deadline_ms = _MS_PER_S * record.deadline_s
     if result.metrics.get(MAX_LATENCY) is None or not len(latency_ms):
@@ -50,14 +50,7 @@ def latency_plots(record: Record, result: Result) -> list[Plot]:
 
 def _caption(record: Record, result: Result) -> str:
     metrics = result.metrics
-    caption = (
-        f"Measured by this computer's clock: median {metrics['latency.p50_ms']:.3g} ms, "
-        f"worst {metrics[MAX_LATENCY]:.3g} ms, against a deadline of {duration_text(record.deadline_s)}."
+    return (
+        f"Median {metrics['latency.p50_ms']:.3g} ms, worst {metrics[MAX_LATENCY]:.3g} ms, "
+        f"against a deadline of {duration_text(record.deadline_s)}. {latency_clock(record)}"
     )
-    if estimate_s := board_estimate_s(record, metrics.get("firmware.step_instructions")):
-        wire, step = map(duration_text, estimate_s)
-        caption += (
-            f" Estimate for the board, not measured: {duration_text(sum(estimate_s))}, of which {wire} on the wire "
-            f"at 115200 baud and {step} in the step, at 1.5 cycles an instruction."
-        )
-    return caption

@@ -96,6 +96,7 @@ def _setup_table(rig: Rig, record: Record, origin: Mapping[str, str]) -> Table:
         "Firmware identity, read from the device": record.device.identity,
         "Image SHA-256": record.device.image_sha256,
         "Time": f"real time at speed {record.speed:g}" if record.speed else "lockstep",
+        "Clock": "the emulated board's" if record.device.has_board_time else None,
         "Scenario": f"{record.scenario_ticks:,} ticks of {duration_text(record.sample_time_s)}, seed {record.seed}",
     }
     for name, change in rig.path_changes.items():

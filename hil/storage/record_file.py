@@ -44,6 +44,8 @@ class _Device(_Stored):
     ram_bytes: int | None
     instructions_per_tick: float | None
     clock_hz: int | None
+    has_board_time: bool = False
+    character_s: float = 0.0
 
 
 class _Link(_Stored):

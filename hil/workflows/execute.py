@@ -30,10 +30,11 @@ def execute(plan: CasePlan, trace: TextIO | None = None, progress: Progress | No
     options = replace(plan.options, wrap=link_faults.wrap, wrap_link=link_faults.wrap_link)
     try:
         with launch(plan.target, plan.program, options) as (device, provenance):
+            device_speed = 1 if provenance.has_board_time else plan.speed or 1
             settings = RunSettings(
                 seed=plan.seed,
                 speed=plan.speed,
-                deadline_s=plan.setup.schema.target.deadline or plan.rig.sample_time_s / (plan.speed or 1),
+                deadline_s=plan.setup.schema.target.deadline or plan.rig.sample_time_s / device_speed,
                 device_facts=_device_facts(plan, device, provenance),
                 link_faults=link_faults,
                 counts_retries=plan.options.serving is None,
@@ -65,7 +66,7 @@ def execute_one_of_many(plan: CasePlan, progress: Progress | None = None) -> Rec
 
 def _device_facts(plan: CasePlan, device: Device, provenance: Provenance) -> DeviceFacts:
     can_be_reset = isinstance(plan.program, Kernel) or plan.program.reset is not None
-    was_reset = can_be_reset and plan.options.serving is None
+    was_reset = (can_be_reset or provenance.has_board_time) and plan.options.serving is None
     return DeviceFacts(inputs=device.inputs, outputs=device.outputs, was_reset=was_reset, **asdict(provenance))
 
 

@@ -26,7 +26,7 @@ from hil.workflows.design import design, process_of
 from targets.devices.firmware import Timing
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
-from targets.launch import MODEL, Options, check_name, keeps_time
+from targets.launch import MODEL, Options, check_name, has_board_time, keeps_time
 from targets.links.buses import is_url
 
 # No chip here has a tenth of this much flash, debugging information included.
@@ -116,8 +116,8 @@ def plan_case(
         rig = wire(setup, [port.name for port in program.inputs], [port.name for port in program.outputs])
         case = make_case(setup, rig, needs_requirements=needs_requirements)
         _check_faults(case, name, program)
-        # A device on its own clock cannot be waited for.
-        speed = speed or (1.0 if runs_free else None)
+        # A device on its own clock cannot be waited for, unless that clock is an emulator's.
+        speed = speed or (1.0 if runs_free and not has_board_time(name) else None)
         return CasePlan(
             setup=setup,
             rig=rig,
@@ -128,7 +128,7 @@ def plan_case(
             target=name,
             seed=seed,
             speed=speed,
-            options=_launch_options(setup, name, speed),
+            options=_launch_options(setup, name, None if has_board_time(name) else speed),
             checks_reference=firmware is not None and name != MODEL and not runs_free,
             baselines=_baselines(setup, case),
         )

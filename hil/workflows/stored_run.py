@@ -25,7 +25,14 @@ def stated_requirements(setup: CaseSetup) -> list[RequirementSection]:
 
 def record_details(record: Record) -> dict[str, Any]:
     """Return what `result.json` says of how a case was run."""
-    return {"seed": record.seed, "speed": record.speed, "target": asdict(record.device), "started": record.started}
+    clock = "board" if record.device.has_board_time else "wall"
+    return {
+        "seed": record.seed,
+        "speed": record.speed,
+        "latency_clock": clock,
+        "target": asdict(record.device),
+        "started": record.started,
+    }
 
 
 def stored_run(document: dict[str, Any], case_names: Sequence[str]) -> Result:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import struct
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -116,9 +115,9 @@ class FirmwareDevice:
         """Send the inputs, let the controller take one step, and return its outputs."""
         input_words = self._to_words(values)
         request = self._request.pack(*input_words, self._count)
-        started = time.perf_counter()
+        started = self._client.clock.now()
         results = self._step(request)
-        latency_s = time.perf_counter() - started
+        latency_s = self._client.clock.now() - started
         self._count = next_count(self._count)
 
         _, steps, saturations, step_ticks, *output_words = self._results.unpack(results)
@@ -196,7 +195,7 @@ class FirmwareDevice:
             reading = self._client.read(self._base + address, widths)
             return int.from_bytes(reading[:2])
 
-        await_done(read_first_register, count, self._client.settings.total_timeout_s)
+        await_done(read_first_register, count, self._client.settings.total_timeout_s, self._client.clock)
         return reading
 
 

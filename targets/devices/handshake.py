@@ -5,9 +5,9 @@ The rig writes the inputs, and then a new count to `request`. The device steps o
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 
+from targets.device import WALL_CLOCK, Clock
 from targets.errors import NoReply
 
 # The largest count that a signed 16-bit register holds.
@@ -26,17 +26,17 @@ def next_count(count: int) -> int:
     return count % MAX_COUNT + 1
 
 
-def await_done(read_done: Callable[[], float], count: int, timeout_s: float) -> None:
+def await_done(read_done: Callable[[], float], count: int, timeout_s: float, clock: Clock = WALL_CLOCK) -> None:
     """Poll `done` until it holds the count, or raise `NoReply` after the timeout."""
-    started = time.perf_counter()
+    started = clock.now()
     polls = 0
     while (done := read_done()) != count:
         polls += 1
-        waited_s = time.perf_counter() - started
+        waited_s = clock.now() - started
         if waited_s > timeout_s:
             raise NoReply(
                 f"the device answers but did not finish its step in {timeout_s:g} s: "
                 f"`done` holds {done:g}, not the count {count} written to `request`"
             )
         if polls > _POLLS_WITHOUT_PAUSE:
-            time.sleep(min(_PAUSE_FRACTION * waited_s, _MAX_PAUSE_S))
+            clock.sleep(min(_PAUSE_FRACTION * waited_s, _MAX_PAUSE_S))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, field
 
+from targets.device import WALL_CLOCK, Clock
 from targets.links.opcua.security import Security
 
 
@@ -37,15 +37,16 @@ class LinkSettings:
 class RequestGap:
     """Keeps the pause that a device needs between requests. Enter it around each one."""
 
-    def __init__(self, gap_s: float) -> None:
+    def __init__(self, gap_s: float, clock: Clock = WALL_CLOCK) -> None:
+        self._clock = clock
         self._gap_s = gap_s
         # An earlier connection may only just have had its last reply.
-        self._ends_at = time.perf_counter() + gap_s
+        self._ends_at = self._clock.now() + gap_s
 
     def __enter__(self) -> None:
-        if self._gap_s and (left_s := self._ends_at - time.perf_counter()) > 0:
-            time.sleep(left_s)
+        if self._gap_s and (left_s := self._ends_at - self._clock.now()) > 0:
+            self._clock.sleep(left_s)
 
     def __exit__(self, *_: object) -> None:
         if self._gap_s:
-            self._ends_at = time.perf_counter() + self._gap_s
+            self._ends_at = self._clock.now() + self._gap_s

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 from targets.errors import SetupError
 
 if TYPE_CHECKING:
-    # The emulator's process imports this package too, and starts faster without numpy.
     from firmware.kernel.program import Kernel
+    from targets.runners.emulator.board import Board
 
 # In the order in which the runners are listed to the user.
 _RUNNER_MODULES = ("emulator.runner", "host", "micropython", "softplc.runner", "qemu")
@@ -40,7 +40,7 @@ class Running:
     """Firmware that a runner has started."""
 
     url: str
-    """`rtu:PORT` or `tcp://HOST:PORT`."""
+    """`rtu:PORT` or `tcp://HOST:PORT`. It is empty where there is a `board`."""
     description: str
     """What runs, and what is emulated, in a sentence for the report."""
     exit_message: Callable[[], str]
@@ -49,6 +49,8 @@ class Running:
     """Set where the step timer counts instructions, not time."""
     clock_hz: int | None = None
     """The CPU clock of the board that it stands for."""
+    board: Board | None = None
+    """The emulated board, which runs in this process and is its own serial line."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Runner:
     """The address at which its register map starts."""
     keeps_time: bool = True
     """Whether its clock follows the wall clock, as the step timer and the watchdog need."""
+    has_board_time: bool = False
+    """Whether it runs in virtual time, in step with the plant."""
 
 
 def all_runners() -> dict[str, Runner]:

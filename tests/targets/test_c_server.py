@@ -17,6 +17,7 @@ from targets.links.modbus.wire import parse_url
 from targets.runners import find_runner
 from tests.support import need
 from tests.targets.counting_law import MAGIC_READ, READ_MAGIC, counting_kernel, rtu_frame, step_request
+from tests.targets.serial_bridge import started
 
 CHIPS = ["stm32f4", "nrf51"]
 TIMEOUT_S = 20
@@ -43,13 +44,13 @@ class Results(NamedTuple):
 def address_of():
     """A function from the name of a target to its address. Each target is started once."""
     with contextlib.ExitStack() as stack:
-        started = {}
+        addresses = {}
 
         def start(name):
-            if name not in started:
+            if name not in addresses:
                 runner = find_runner(name)
-                started[name] = parse_url(stack.enter_context(runner.start(runner.build(counting_kernel()))).url)
-            return started[name]
+                addresses[name] = parse_url(stack.enter_context(started(runner, runner.build(counting_kernel()))).url)
+            return addresses[name]
 
         yield start
 
@@ -164,11 +165,10 @@ def test_the_watchdog_freezes_the_controller_once_requests_stop(client):
 
 def test_the_devices_own_clock_steps_no_faster_than_its_period(client):
     client.write_registers(PERIOD, [0, 20_000])
-    started = time.monotonic()
+    began = time.monotonic()
     client.write_registers(INPUTS, inputs(1, 1))
     wait_until(lambda: results(client).steps >= 20)
-    # An emulator's clock may lead by 0.1 s.
-    assert time.monotonic() - started > 19 * 0.02 - 0.1
+    assert time.monotonic() - began > 19 * 0.02
 
 
 def test_mbpoll_writes_and_reads(address):

@@ -1,6 +1,5 @@
 """The Cortex-M images, on our emulator and on QEMU."""
 
-import os
 import re
 import subprocess
 import sys
@@ -15,11 +14,10 @@ from firmware.kernel.builder import KernelBuilder
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import WORD_MAX, WORD_MIN
 from firmware.runtime import sources
-from targets.errors import TargetError
+from targets.errors import FirmwareCrash
 from targets.launch import Options, launch
 from targets.links.modbus.client import LinkSettings
 from targets.runners import cortex_m, find_runner
-from targets.runners.emulator import board
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, lack, need
 from tests.targets.counting_law import counting_kernel
@@ -38,6 +36,8 @@ def instructions_if_exact(target, seed, image=None):
     scales = [port.resolution for port in kernel.outputs]
     np.testing.assert_array_equal([reply.outputs for reply in replies], outputs * scales)
     assert [reply.saturations for reply in replies] == saturations.tolist()
+    if provenance.has_board_time:
+        return np.array([reply.board_use.step_instructions for reply in replies])
     return np.array([reply.step_ticks for reply in replies]) * provenance.instructions_per_tick
 
 
@@ -50,7 +50,7 @@ def test_the_tightest_stack_that_the_compiler_allows_is_enough(chip, seed, monke
 
 def test_a_stack_overflow_stops_the_emulator_and_is_reported(monkeypatch):
     monkeypatch.setattr(sources, "_CALL_BYTES", -200)
-    crash = pytest.raises(TargetError, match=r"the firmware crashed at .*UNMAPPED")
+    crash = pytest.raises(FirmwareCrash, match=r"stack overflow in \w+")
     with crash, launch("nrf51", counting_kernel(), Options(LONG_TIMEOUT)) as (device, _):
         device.exchange(0.0, [0, 1])
 
@@ -60,7 +60,10 @@ def test_qemu_gives_the_same_answers_in_as_many_instructions(chip):
     need("qemu-system-arm")
     on_unicorn = instructions_if_exact(chip, 3)
     on_qemu = instructions_if_exact(f"qemu:{chip}", 3)
-    np.testing.assert_allclose(on_unicorn, on_qemu, atol=8)
+    # QEMU's count is from the firmware's timer, so it also has the call and the two readings of that timer.
+    for_timing = on_qemu - on_unicorn
+    assert np.ptp(for_timing) <= 2
+    assert 0 < for_timing.min() < 30
 
 
 @pytest.mark.slow
@@ -100,7 +103,7 @@ def is_alive(process):
         return False
 
 
-@pytest.mark.parametrize("target", ["nrf51", "qemu:nrf51", "micropython"])
+@pytest.mark.parametrize("target", ["qemu:nrf51", "micropython"])
 def test_no_emulator_or_interpreter_outlives_a_rig_that_is_killed(target, tmp_path, monkeypatch):
     # A killed rig cannot remove its temporary folders.
     monkeypatch.setenv("TMPDIR", str(tmp_path))
@@ -124,25 +127,3 @@ def test_no_emulator_or_interpreter_outlives_a_rig_that_is_killed(target, tmp_pa
     while any(map(is_alive, started)):
         assert time.monotonic() < deadline
         time.sleep(0.02)
-
-
-@pytest.mark.parametrize("chip", CHIPS)
-def test_an_idle_emulator_leaves_the_processor_alone(chip):
-    others = set(psutil.Process().children())
-    with launch(chip, counting_kernel(), Options(LONG_TIMEOUT)):
-        (emulator,) = set(psutil.Process().children()) - others
-        before = sum(emulator.cpu_times()[:2])
-        time.sleep(0.5)
-        assert sum(emulator.cpu_times()[:2]) - before < 0.2
-
-
-def test_the_emulators_clock_soon_runs_again_after_work_that_outran_the_wall_clock():
-    terminal, port = os.openpty()
-    with open(terminal, "rb", 0), open(port, "rb", 0):
-        wired = board.Board(terminal, lambda: 60 * 16_000_000)
-        for _ in range(2):
-            wired.has_byte()
-        before = wired.ticks()
-        time.sleep(0.2)
-        wired.has_byte()
-        assert wired.ticks() - before > 0.09 * 16_000_000

@@ -18,6 +18,7 @@ from tests.hil.loops import OWN
 from tests.support import design_of
 from tests.targets.bench_device import VENDOR, Device, VendorPI, on_pty, on_socket
 from tests.targets.modbus_support import open_device
+from tests.targets.serial_bridge import started
 
 SHORT_TIMEOUT = LinkSettings(timeout_s=0.3, retries=5)
 LONG_TIMEOUT = LinkSettings(timeout_s=10)
@@ -218,7 +219,7 @@ def test_a_value_torn_by_a_scan_is_never_taken(torn_at):
 
 def test_a_board_that_still_runs_the_old_image_is_refused(kernel):
     runner = find_runner("stm32f4")
-    with runner.start(runner.build(kernel)) as running:
+    with started(runner, runner.build(kernel)) as running:
         result = hil.run(OWN, target=running.url, overrides={"controller.num": [49, 1.2]})
     assert result.status == 3
     assert "another image" in result.problems[0]

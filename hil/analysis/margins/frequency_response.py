@@ -115,9 +115,10 @@ def _spectra(rig: Rig, record: Record, experiments: Sequence[Segment], names: Se
     def spectrum(name: str, segment: Segment) -> ComplexArray:
         # A gain or a delay on the way to a sensor belongs to the plant.
         is_sensed = tap is Tap.TRUE and (name, Tap.SENSED) in record.columns
-        values = record.columns[name, Tap.SENSED if is_sensed else tap][
-            segment.start + segment.transient : segment.stop
-        ]
+        column = (
+            record.columns[name, Tap.SENSED if is_sensed else tap] if tap is Tap.TRUE else record.at_plant(name, tap)
+        )
+        values = column[segment.start + segment.transient : segment.stop]
         return np.asarray(np.fft.rfft((values - values.mean()).reshape(-1, segment.period)) / rig.signals[name].span)
 
     by_signal = np.array([[spectrum(name, segment) for segment in experiments] for name in names])

@@ -117,10 +117,10 @@ def _is_muted(point: OperatingPoint, experiment: Segment) -> bool:
     ticks = slice(experiment.stop - experiment.period, experiment.stop)
     columns = point.record.columns
     if place in point.rig.actuators:
-        injection = columns[place, Tap.TRUE][ticks] - columns[place, Tap.COMMANDED][ticks]
+        injection = columns[place, Tap.TRUE][ticks] - point.record.at_plant(place, Tap.COMMANDED)[ticks]
     else:
         at_sensor = columns.get((place, Tap.SENSED), columns[place, Tap.TRUE])
-        injection = columns[place, Tap.MEASURED][ticks] - at_sensor[ticks]
+        injection = point.record.at_plant(place, Tap.MEASURED)[ticks] - at_sensor[ticks]
     actuator = max(point.feedback_actuators, key=lambda name: step.peak(name) / point.rig.signals[name].span)
     impulse_response = np.diff(step.deviations[actuator], prepend=0) / step.segment.size
     predicted = np.fft.irfft(np.fft.rfft(impulse_response, experiment.period) * np.fft.rfft(injection))
@@ -240,9 +240,9 @@ def _is_flat_topped(command: FloatArray, count: float) -> bool:
 def _too_uncertain(point: OperatingPoint, test: MarginTest) -> str:
     limits = SETTINGS.worst_valid
     name, worst = max(test.break_points.items(), key=lambda item: item[1].uncertainty_ratio(limits))
-    missed = (
-        point.record.speed and point.record.diagnostics[Diagnostic.MISSED_DEADLINE][test.experiments[0].start :].any()
-    )
+    missed = (point.record.speed or point.record.device.has_board_time) and point.record.diagnostics[
+        Diagnostic.MISSED_DEADLINE
+    ][test.experiments[0].start :].any()
     cause = "missed deadlines, noise or a nonlinearity" if missed else "noise in the device, or a nonlinearity"
     return (
         f"the measurement is invalid: at {name} the margins are uncertain by ±{worst.uncertainty.gain_db:.2g} dB and "

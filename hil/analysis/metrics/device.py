@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hil.analysis.metrics.measurement import Measurement, Measurements
@@ -30,6 +32,9 @@ NAMES = (
     "firmware.float_error",
     RESTARTS,
     "firmware.step_instructions",
+    "firmware.step_cycles",
+    "firmware.cpu_load_pct",
+    "firmware.stack_peak_bytes",
     "firmware.flash_bytes",
     "firmware.ram_bytes",
     "rig.lateness_p50_ms",
@@ -41,39 +46,45 @@ NO_HANDSHAKE = "only the server's replies were timed: with no handshake, nothing
 
 _MS_PER_S = 1000
 
-# For the estimate of an exchange on a board: its serial port, Modbus RTU's pause between frames, and a Cortex-M's pace.
-_BAUD = 115_200
-_BITS_PER_BYTE = 10
-_FRAME_GAP_S = 0.00175
-_CYCLES_PER_INSTRUCTION = 1.5
-
 
 def device_metrics(record: Record, ticks: slice) -> Measurements:
     """Measure the link, the firmware and the rig's clock over some ticks. What was not observed is left out."""
     diagnostics = {name: values[ticks] for name, values in record.diagnostics.items()}
     if not len(diagnostics[Diagnostic.LATENCY_S]):
         return {}
-    values = _firmware_values(record, diagnostics) | _clock_values(record, diagnostics)
+    values = _firmware_values(record, diagnostics) | _board_values(diagnostics) | _clock_values(record, diagnostics)
     measurements = {name: Measurement(float(value)) for name, value in values.items() if value is not None}
     if record.link.bytes:
         measurements |= _link_metrics(record) | _latency_metrics(record, diagnostics)
     return measurements
 
 
-def board_estimate_s(record: Record, step_instructions: float | None) -> tuple[float, float] | None:
-    """Estimate the time on the wire and the time of the step, on the board that was emulated."""
-    if not (record.device.clock_hz and step_instructions):
-        return None
-    bytes_per_tick = record.link.bytes / len(record.diagnostics[Diagnostic.LATENCY_S])
-    wire_s = bytes_per_tick * _BITS_PER_BYTE / _BAUD + _FRAME_GAP_S
-    return wire_s, step_instructions * _CYCLES_PER_INSTRUCTION / record.device.clock_hz
+def wire_time_s(record: Record, diagnostics: Mapping[Diagnostic, FloatArray]) -> FloatArray:
+    """Return what each exchange's bytes would take on the serial line that the target only stood in for."""
+    if not record.device.character_s:
+        return np.zeros_like(diagnostics[Diagnostic.LATENCY_S])
+    return record.device.character_s * diagnostics[Diagnostic.LINK_BYTES]
+
+
+def latency_clock(record: Record) -> str:
+    """Say by which clock the latency was timed, in sentences for the terminal and the report."""
+    device = record.device
+    if device.has_board_time:
+        return "Latency is in board time, from the emulator's model of the chip and its serial line."
+    if device.physical:
+        return "Latency is by this computer's wall clock."
+    text = "Latency is this computer's, by the wall clock, and not a board's."
+    if device.character_s:
+        text += " It is raised to the time that the bytes alone would take on the serial line, where that is more."
+    return text
 
 
 def _latency_metrics(record: Record, diagnostics: dict[Diagnostic, FloatArray]) -> Measurements:
     caveat = "" if record.link.observes_steps else NO_HANDSHAKE
-    missed = float(diagnostics[Diagnostic.MISSED_DEADLINE].sum())
+    wire_s = wire_time_s(record, diagnostics)
+    missed = float(np.count_nonzero((diagnostics[Diagnostic.MISSED_DEADLINE] != 0) | (wire_s > record.deadline_s)))
     measurements = {MISSED_DEADLINES: Measurement(missed, untested=caveat)}
-    latency_s = diagnostics[Diagnostic.LATENCY_S]
+    latency_s = np.maximum(diagnostics[Diagnostic.LATENCY_S], wire_s)
     timed_ms = _MS_PER_S * latency_s[~np.isnan(latency_s)]
     if len(timed_ms):
         for name, percentile in (("latency.p50_ms", 50), ("latency.p99_ms", 99), (MAX_LATENCY, 100)):
@@ -100,7 +111,7 @@ def _firmware_values(record: Record, diagnostics: dict[Diagnostic, FloatArray]) 
         "firmware.flash_bytes": device.flash_bytes,
         "firmware.ram_bytes": device.ram_bytes,
     }
-    if record.link.bytes and record.link.detects_restarts:
+    if (record.link.bytes or device.has_board_time) and record.link.detects_restarts:
         values[RESTARTS] = int(np.count_nonzero(diagnostics[Diagnostic.RESTART] == Restart.BY_ITSELF))
     if diagnostics[Diagnostic.UNANSWERED].all():
         return values
@@ -114,6 +125,19 @@ def _firmware_values(record: Record, diagnostics: dict[Diagnostic, FloatArray]) 
     if device.instructions_per_tick and longest_step > 0:
         values["firmware.step_instructions"] = round(longest_step * device.instructions_per_tick)
     return values
+
+
+def _board_values(diagnostics: dict[Diagnostic, FloatArray]) -> dict[str, float | None]:
+    board_s = diagnostics.get(Diagnostic.BOARD_S, np.zeros(1)).sum(dtype=float)
+    if not board_s:
+        return {}
+    peaks = {
+        "firmware.step_instructions": diagnostics[Diagnostic.STEP_INSTRUCTIONS].max(),
+        "firmware.step_cycles": diagnostics[Diagnostic.STEP_CYCLES].max(),
+        "firmware.stack_peak_bytes": diagnostics[Diagnostic.STACK_BYTES].max(),
+    }
+    load_pct = 100 * diagnostics[Diagnostic.AWAKE_S].sum(dtype=float) / board_s
+    return {"firmware.cpu_load_pct": load_pct} | {name: peak for name, peak in peaks.items() if peak}
 
 
 def _clock_values(record: Record, diagnostics: dict[Diagnostic, FloatArray]) -> dict[str, float | None]:

@@ -27,6 +27,9 @@ _NOT_OF_BEHAVIOUR = (
     "firmware.float_error",
     # These would measure the code that plants the defect, or this computer's load.
     "firmware.step_instructions",
+    "firmware.step_cycles",
+    "firmware.cpu_load_pct",
+    "firmware.stack_peak_bytes",
     "firmware.flash_bytes",
     "firmware.ram_bytes",
     "latency.",

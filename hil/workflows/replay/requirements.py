@@ -21,7 +21,14 @@ from hil.workflows.replay.playback import Playback
 _FAR = 1e6
 
 _NEEDS_CLOSED_LOOP = ("margins.", "stability.", "tracking.")
-_OF_THE_WHOLE_IMAGE = ("firmware.step_instructions", "firmware.flash_bytes", "firmware.ram_bytes")
+_OF_THE_WHOLE_IMAGE = (
+    "firmware.step_instructions",
+    "firmware.step_cycles",
+    "firmware.cpu_load_pct",
+    "firmware.stack_peak_bytes",
+    "firmware.flash_bytes",
+    "firmware.ram_bytes",
+)
 _LACKS_TRUE_VALUE = "it needs a true value that the log lacks"
 
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import struct
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from pymodbus.pdu.utils import pack_bitstring, unpack_bitstring
 
-from targets.device import LinkCounts, Wire
+from targets.device import WALL_CLOCK, Clock, LinkCounts, Wire
 from targets.errors import NoReply, Refused, TargetError
 from targets.links.modbus.codes import GATEWAY_EXCEPTIONS, PASSING_EXCEPTIONS, ExceptionCode, Function
 from targets.links.modbus.framing import Expected, Framing, TcpFraming
@@ -66,11 +65,12 @@ class Client:
     `widths` gives the number of addresses that each value takes, so that no value is split between requests.
     """
 
-    def __init__(self, framing: Framing, counts: LinkCounts, settings: LinkSettings) -> None:
+    def __init__(self, framing: Framing, counts: LinkCounts, settings: LinkSettings, clock: Clock = WALL_CLOCK) -> None:
+        self.clock = clock
         self.counts = counts
         self.settings = settings
         self._framing = framing
-        self._request_gap = RequestGap(settings.request_gap_s)
+        self._request_gap = RequestGap(settings.request_gap_s, clock)
         self._max_registers = min(settings.max_registers, _MAX_REGISTERS)
         self._max_bits = _MAX_BITS
         self._unsupported: set[Function] = set()
@@ -122,11 +122,11 @@ class Client:
 
     def wait_for_boot(self, address: int, table: Table = "holding") -> None:
         """Ask until the device answers at all. Opening its port may have reset it."""
-        deadline = time.monotonic() + self.settings.boot_s
+        deadline = self.clock.now() + self.settings.boot_s
         request, expected = _read_request(table, address, 1)
         is_retry = False
         while (reply := self._ask(request, expected, is_retry=is_retry)) is None or _is_passing_refusal(request, reply):
-            if time.monotonic() > deadline:
+            if self.clock.now() > deadline:
                 raise (
                     _refusal(request, reply)
                     if reply
@@ -205,7 +205,7 @@ class Client:
     def _transact(self, request: bytes, expected: Expected) -> bytes:
         """Send a request until it is answered, and return the reply. A busy device has as long as a silent one."""
         settings = self.settings
-        deadline = time.perf_counter() + settings.total_timeout_s
+        deadline = self.clock.now() + settings.total_timeout_s
         silences = 0
         is_retry = False
         while True:
@@ -216,7 +216,7 @@ class Client:
                     raise self._silence(f"in {silences} tries of {settings.timeout_s:g} s")
             elif reply[0] == request[0]:
                 return reply
-            elif _is_passing_refusal(request, reply) and time.perf_counter() < deadline:
+            elif _is_passing_refusal(request, reply) and self.clock.now() < deadline:
                 self._pause()
             else:
                 raise _refusal(request, reply)
@@ -228,7 +228,7 @@ class Client:
             return self._framing.ask(request, expected, self.settings.timeout_s, is_retry=is_retry)
 
     def _pause(self) -> None:
-        time.sleep(min(_BUSY_PAUSE_FRACTION * self.settings.timeout_s, _MAX_BUSY_PAUSE_S))
+        self.clock.sleep(min(_BUSY_PAUSE_FRACTION * self.settings.timeout_s, _MAX_BUSY_PAUSE_S))
 
     def _silence(self, how_long: str, advice: str = "") -> NoReply:
         if isinstance(self._framing, TcpFraming) and self._framing.wrong_id is not None:

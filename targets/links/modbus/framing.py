@@ -9,7 +9,7 @@ from typing import Protocol
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
-from targets.device import LinkCounts, Wire
+from targets.device import LinkCounts, Wire, clock_of
 from targets.links.modbus.codes import EXCEPTION_FLAG
 
 # A refusal is the function code and an exception code.
@@ -147,6 +147,7 @@ class RtuFraming:
 
     def __init__(self, wire: Wire, unit: int, counts: LinkCounts, gap_s: float = 0.0) -> None:
         self._wire = wire
+        self._clock = clock_of(wire)
         self._unit = unit
         self._counts = counts
         self._gap_s = gap_s
@@ -164,8 +165,8 @@ class RtuFraming:
             elif self._replies_owed:
                 # A late reply cannot be mistaken for this one, so it need not be waited for.
                 self._clear_line(0.0)
-        if (gap_left_s := self._gap_ends_at - time.perf_counter()) > 0:
-            time.sleep(gap_left_s)
+        if (gap_left_s := self._gap_ends_at - self._clock.now()) > 0:
+            self._clock.sleep(gap_left_s)
         frame = self._encode(request, self._unit, 0)
         self._wire.send(frame)
         self._replies_owed += 1
@@ -178,13 +179,13 @@ class RtuFraming:
         if reply:
             self._replies_owed -= 1
             self._counts.bytes += len(frame) + len(reply) + _RTU_OVERHEAD_BYTES
-            self._gap_ends_at = time.perf_counter() + self._gap_s
+            self._gap_ends_at = self._clock.now() + self._gap_s
         return reply
 
     def _await_reply(self, expected: Expected, echo: bytes, timeout_s: float) -> bytes | None:
         """Receive until the reply has come. The first copy of `echo` is the adapter's, and is removed."""
         received = b""
-        deadline = time.perf_counter() + timeout_s
+        deadline = self._clock.now() + timeout_s
         while timeout_s > 0:
             received = received[-_MAX_SEARCHED_BYTES:] + self._wire.receive(timeout_s)
             if echo and echo in received:
@@ -196,7 +197,7 @@ class RtuFraming:
                 if len(received) > len(reply) + _RTU_OVERHEAD_BYTES:
                     self._counts.discarded += 1
                 return reply
-            timeout_s = deadline - time.perf_counter()
+            timeout_s = deadline - self._clock.now()
         if received:
             self._counts.discarded += 1
         return None
@@ -204,9 +205,9 @@ class RtuFraming:
     def _clear_line(self, wait_s: float) -> None:
         """Discard what has come unasked, after waiting up to this long for the replies that are owed."""
         received = self._wire.receive(0)
-        deadline = time.perf_counter() + wait_s
+        deadline = self._clock.now() + wait_s
         while len(received) < self._replies_owed * self._last_reply_bytes:
-            if (left_s := deadline - time.perf_counter()) <= 0:
+            if (left_s := deadline - self._clock.now()) <= 0:
                 break
             received += self._wire.receive(left_s)
         if received:

@@ -1,105 +1,100 @@
-"""Boots `flash.bin` from the current folder, and prints the path of its serial port.
-
-Arguments: chip, CPU, then the start and size of flash and of RAM.
-"""
+"""Putting an emulated chip together: Unicorn's processor, the memories, and the C code's peripherals."""
 
 from __future__ import annotations
 
 import ctypes
-import importlib
-import os
-import struct
-import sys
-import threading
-from pathlib import Path
-from typing import NamedTuple, NoReturn
+from dataclasses import dataclass
 
 import unicorn
 from unicorn import arm_const
-from unicorn.unicorn_py3.unicorn import Uc, UcError, uclib
+from unicorn.unicorn_py3.unicorn import Uc, uclib
 
-from targets.runners.emulator.board import Board, exit_with_parent
-from targets.system.terminal import pseudo_terminal
-
-_PAGE_BYTES = 0x1000
-_ERASED_FLASH = b"\xff"
+from firmware.runtime.sources import Chip
+from targets.errors import TargetError
+from targets.runners.emulator import library
+from targets.runners.emulator.chip_model import ChipModel, Region
+from targets.runners.emulator.program import ERASED, Program
 
 # Real RAM does not start at zero, so firmware that relies on it must fail here too.
 _RAM_AT_POWER_ON = b"\xa5"
 
-# An odd address selects the Thumb instruction set, the only one that a Cortex-M has.
-_THUMB_BIT = 1
+# Room for the translation of far more code than a chip holds. Unicorn would reserve a gigabyte.
+_TRANSLATION_BYTES = 64 * 2**20
 
-# Unicorn wants an address at which to stop. No code lies at this one.
-_NEVER_REACHED = 0xFFFFFFFE
-
-
-class _Region(NamedTuple):
-    start: int
-    size: int
+_NO_INTERRUPT = -1
 
 
-class _Tally(ctypes.Structure):
-    """What `counter.c` counts in, and the flash from which it reads the instructions."""
+class _Shared(ctypes.Structure):
+    """The start of the C code's `board`."""
 
-    _fields_ = (("instructions", ctypes.c_uint64), ("flash_start", ctypes.c_uint64), ("flash", ctypes.c_char_p))
-
-
-def main(chip: str, cpu: str, flash: _Region, ram: _Region) -> NoReturn:
-    """Run the firmware until it crashes, or the rig's process ends."""
-    image = Path("flash.bin").read_bytes().ljust(flash.size, _ERASED_FLASH)
-    engine = _power_on(cpu, image, flash, ram)
-    tally = _count_instructions(engine, image, flash)
-    with pseudo_terminal() as terminal:
-        descriptor = terminal.device_end.fileno()
-        os.set_blocking(descriptor, False)
-        board = Board(descriptor, lambda: tally.instructions)
-        for page in importlib.import_module(f"targets.runners.emulator.{chip}").peripherals(board):
-            engine.mmio_map(
-                page.address, _PAGE_BYTES, read_cb=page.read, read_ud=None, write_cb=page.write, write_ud=None
-            )
-        threading.Thread(target=exit_with_parent, daemon=True).start()
-        print(terminal.port, flush=True)
-        cause = _run(engine, image)
-        print(f"the firmware crashed at {engine.reg_read(arm_const.UC_ARM_REG_PC):#x}: {cause}", file=sys.stderr)
-        os._exit(1)
+    _fields_ = (("settings", library.Settings), ("seen", library.Observations))
 
 
-def _power_on(cpu: str, image: bytes, flash: _Region, ram: _Region) -> Uc:
+@dataclass(frozen=True)
+class Machine:
+    """A chip that is ready for its power-on reset."""
+
+    address: int
+    """Of the C code's `board`, which each of its functions takes first."""
+    settings: library.Settings
+    seen: library.Observations
+    memories: dict[Region, ctypes.Array[ctypes.c_char]]
+    owned: tuple[object, ...]
+    """All else that the C code points to, which must live as long as it runs."""
+
+
+def assemble(chip: Chip, model: ChipModel, program: Program) -> Machine:
+    """Build a chip with the program in its flash."""
+    native = library.native_library()
+    state = ctypes.create_string_buffer(native.board_size())
+    shared = _Shared.from_buffer(state)
+    settings = shared.settings
+
     # UC_MODE_MCLASS would override the model, and let a Cortex-M0 run instructions that it lacks.
     engine = Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-    engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{cpu.upper().replace('-', '_')}"))
-    engine.mem_map(flash.start, flash.size, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
-    engine.mem_write(flash.start, image)
-    engine.mem_map(ram.start, ram.size, unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
-    engine.mem_write(ram.start, _RAM_AT_POWER_ON * ram.size)
-    return engine
+    engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{chip.cpu.upper().replace('-', '_')}"))
+    engine.ctl_set_tcg_buffer_size(_TRANSLATION_BYTES)
+    settings.handle = engine._uch
+    for name in library.UNICORN_FUNCTIONS:
+        setattr(settings, name, ctypes.cast(getattr(uclib, f"uc_{name}"), ctypes.c_void_p))
+
+    memories = _map_memories(engine, model, program, settings)
+    blocks = ctypes.create_string_buffer((len(program.flash) // 2 + 1) * library.BLOCK_BYTES)
+    ram_copy = ctypes.create_string_buffer(model.ram.size + model.core_coupled_ram.size)
+    settings.blocks = ctypes.addressof(blocks)
+    settings.ram_copy = ctypes.addressof(ram_copy)
+    settings.image_bytes = len(program.flash)
+    settings.is_m0 = chip.cpu == "cortex-m0"
+    settings.reset_clock_hz = chip.clock_hz
+    settings.stack_limit = program.stack_limit
+
+    address = ctypes.addressof(state)
+    for peripheral in model.peripherals.values():
+        if peripheral.model:
+            interrupts = (*peripheral.interrupts, *[_NO_INTERRUPT] * library.MOST_LINES)[: library.MOST_LINES]
+            placement = library.Placement(peripheral.base, peripheral.size, *peripheral.gate, interrupts)
+            native.board_add(address, library.PERIPHERAL_TYPES.index(peripheral.model), ctypes.byref(placement))
+    if not native.board_attach(address):
+        raise TargetError("Unicorn refused the emulator's hooks. Install hilrig again")
+    return Machine(address, settings, shared.seen, memories, (engine, state, blocks, ram_copy))
 
 
-def _count_instructions(engine: Uc, image: bytes, flash: _Region) -> _Tally:
-    """Hook `counter.c` to every block of code in flash. Keep the tally for as long as the engine runs."""
-    tally = _Tally(0, flash.start, image)
-    count_block = ctypes.CDLL("./counter.so").count_block
-    addresses = (ctypes.c_uint64(flash.start), ctypes.c_uint64(flash.start + flash.size - 1))
-    hook = (unicorn.UC_HOOK_BLOCK, count_block, ctypes.byref(tally))
-    handle = ctypes.byref(ctypes.c_size_t())
-    # The binding takes Python callbacks only, so the native one goes in through its C library.
-    if uclib.uc_hook_add(engine._uch, handle, *hook, *addresses) != unicorn.UC_ERR_OK:
-        sys.exit("the instruction counter was refused")
-    return tally
-
-
-def _run(engine: Uc, image: bytes) -> str:
-    """Boot as a Cortex-M does, from the first two words of flash. Return why the firmware stopped."""
-    stack_top, reset_handler = struct.unpack_from("<II", image)
-    engine.reg_write(arm_const.UC_ARM_REG_SP, stack_top)
-    try:
-        engine.emu_start(reset_handler | _THUMB_BIT, _NEVER_REACHED)
-    except UcError as error:
-        return str(error)
-    return "it halted"
-
-
-if __name__ == "__main__":
-    flash_start, flash_size, ram_start, ram_size = map(int, sys.argv[3:])
-    main(sys.argv[1], sys.argv[2], _Region(flash_start, flash_size), _Region(ram_start, ram_size))
+def _map_memories(
+    engine: Uc, model: ChipModel, program: Program, settings: library.Settings
+) -> dict[Region, ctypes.Array[ctypes.c_char]]:
+    memories = {}
+    for position, region in enumerate((model.flash, model.ram, model.core_coupled_ram)):
+        if not region.size:
+            continue
+        is_flash = region is model.flash
+        content = program.flash.ljust(region.size, ERASED) if is_flash else _RAM_AT_POWER_ON * region.size
+        memories[region] = ctypes.create_string_buffer(content, region.size)
+        address = ctypes.addressof(memories[region])
+        rights = unicorn.UC_PROT_READ | (unicorn.UC_PROT_EXEC if is_flash else unicorn.UC_PROT_WRITE)
+        engine.mem_map_ptr(region.start, region.size, rights, address)
+        settings.memories[position] = library.Memory(address, *region)
+    if model.flash.start:
+        # The processor boots from address 0, where the flash appears a second time.
+        engine.mem_map(0, model.flash.size, unicorn.UC_PROT_READ)
+        engine.mem_write(0, memories[model.flash].raw)
+    return memories

@@ -1,20 +1,16 @@
-"""A Cortex-M image on the embedded CPU emulator, behind a pseudo-terminal."""
+"""Our Cortex-M image on the embedded emulator."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 
 from firmware.runtime.sources import Chip, chips
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.runners.cortex_m import ELF, build_image
-from targets.runners.elf import read_image
-from targets.system.process import child, folder_of, python_module
-from targets.system.toolchain import compile_c, lacking
-
-_COUNTER = Path(__file__).with_name("counter.c")
+from targets.runners.emulator.chip_model import model_file
+from targets.system.toolchain import lacking
 
 
 def runners() -> list[Runner]:
@@ -27,34 +23,34 @@ def runners() -> list[Runner]:
             start=partial(_start, chip),
             missing=partial(_missing, chip),
             image=ELF,
+            has_board_time=True,
         )
         for chip in chips().values()
     ]
 
 
 def _missing(chip: Chip) -> str:
-    if _COUNTER.with_name(f"{chip.name}.py").exists():
+    if model_file(chip.name).exists():
         return lacking("ziglang", "unicorn")
-    return (
-        f"the emulator has no model of the {chip.name}. Write targets/runners/emulator/{chip.name}.py, or use a board"
-    )
+    return f"the emulator has no model of the {chip.name}. Write {model_file(chip.name)}, or use a board"
 
 
 @contextmanager
 def _start(chip: Chip, build: FirmwareBuild) -> Iterator[Running]:
-    counter = compile_c({"counter.c": _COUNTER.read_text("utf-8")}, ["-shared", "-nostdlib", "-mcpu=baseline"])
-    files = {"flash.bin": read_image(build.files[ELF], chip).flash, "counter.so": counter}
-    command = [
-        *python_module("targets.runners.emulator.machine"),
-        chip.name,
-        chip.cpu,
-        *map(str, chip.flash + chip.ram),
+    # Unicorn is slow to import, and listing the targets does not need it.
+    from targets.runners.emulator.board import Board
+
+    board = Board(chip, build.files[ELF])
+    board.skip_polling()
+    steps = [
+        symbol for symbol in board.program.symbols.values() if symbol.is_function and symbol.name.endswith("_step")
     ]
-    with folder_of(files) as folder, child("the emulator", command, folder) as emulator:
-        yield Running(
-            f"rtu:{emulator.first_line()}",
-            f"The {chip.cpu.title()} image for a {chip.board}, emulated by Unicorn. Not a physical board.",
-            emulator.exit_message,
-            instructions_per_tick=1.0,
-            clock_hz=chip.clock_hz,
-        )
+    if steps:
+        board.time_function(max(steps, key=lambda symbol: (symbol.name == "law_step", symbol.size)).name)
+    yield Running(
+        url="",
+        description=f"The {chip.cpu.title()} image for a {chip.board}, emulated by Unicorn. Not a physical board.",
+        exit_message=str,
+        clock_hz=chip.clock_hz,
+        board=board,
+    )

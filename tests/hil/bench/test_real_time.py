@@ -17,6 +17,7 @@ from targets.links.modbus.client import LinkSettings, connect
 from targets.runners import find_runner
 from tests.hil.loops import OWN
 from tests.targets.bench_device import VENDOR, VendorPI, on_socket
+from tests.targets.serial_bridge import started
 
 ON_TIME = [{"id": "deadline", "metric": "latency.missed_deadlines", "max": 0}]
 SHORT = {"scenario.duration": "1 min", "scenario.setpoint": 5, "require": ON_TIME}
@@ -65,7 +66,7 @@ def test_when_its_inputs_stop_the_firmware_goes_safe_and_still_matches_the_refer
 @pytest.mark.parametrize("target", ["host", "stm32f4"])
 def test_the_firmware_steps_from_its_own_timer_until_its_inputs_stop(target):
     kind, kernel = find_runner(target), design(load_rig(OWN, {"signals.valve.safe": -7.0}).setup("")).kernel
-    with kind.start(kind.build(kernel)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
+    with started(kind, kind.build(kernel)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
         device = FirmwareDevice(client, kernel, Timing(period_s=0.01, watchdog_s=2.0))
         first = device.exchange(0.0, [0, 0.0, 1.0]).outputs[1]
         time.sleep(0.4)

@@ -21,6 +21,7 @@ from targets.system import flashing
 from targets.system.process import child
 from tests.support import lack, need, run_hil
 from tests.targets.counting_law import counting_kernel
+from tests.targets.serial_bridge import started
 
 LONG_TIMEOUTS = LinkSettings(timeout_s=3, boot_s=40)
 
@@ -85,7 +86,7 @@ def test_a_nucleo_boots_the_bin_that_is_copied_to_its_drive(tmp_path):
 def test_a_board_that_kept_its_old_image_is_not_confirmed():
     runner = find_runner("nrf51")
     kernel = counting_kernel()
-    with runner.start(runner.build(kernel)) as running:
+    with started(runner, runner.build(kernel)) as running:
         flashing.confirm(running.url, identity(kernel), LONG_TIMEOUTS)
         with pytest.raises(TargetError, match=f"runs another image: its identity is {identity(kernel):016x}"):
             flashing.confirm(running.url, 1, LinkSettings(timeout_s=10, boot_s=0))
@@ -119,7 +120,7 @@ def test_mpremote_loads_a_real_micropython_which_then_reports_the_identity(tmp_p
             board.kill()
     loaded = {name: (tmp_path / name).read_bytes() for name in build.files}
     assert loaded == build.files
-    with runner.start(FirmwareBuild(loaded)) as running:
+    with started(runner, FirmwareBuild(loaded)) as running:
         flashing.confirm(running.url, identity(kernel), LONG_TIMEOUTS)
 
 
