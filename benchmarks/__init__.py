@@ -10,6 +10,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+# A child's peak memory starts at its parent's, so a small process starts each command, and reports on it.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print(status, time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 @dataclass(frozen=True)
 class Row:
@@ -41,14 +49,12 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def hil_cost(*arguments: object, status: int = 0, env: dict[str, str] | None = None) -> Cost:
-    """What one `hil` command takes, run in an empty folder. It must end with `status`."""
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
-        started = time.perf_counter()
-        command = [sys.executable, "-P", "-m", "hil", *map(str, arguments)]
-        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, env=os.environ | (env or {}))
-        _, ending, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(ending)
-        if process.returncode != status:
-            log.seek(0)
-            raise RuntimeError(f"{' '.join(command)} ended with {process.returncode}:\n{log.read().decode()}")
-        return Cost(time.perf_counter() - started, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+    """Measure one `hil` command, run in an empty folder. It must end with `status`."""
+    command = [sys.executable, "-P", "-m", "hil", *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as folder:
+        launcher = [sys.executable, "-S", "-c", _LAUNCHER, *command]
+        done = subprocess.run(launcher, cwd=folder, capture_output=True, text=True, env=os.environ | (env or {}))
+    ending, seconds, peak_memory = done.stdout.split()
+    if int(ending) != status:
+        raise RuntimeError(f"{' '.join(command)} ended with {ending}:\n{done.stderr}")
+    return Cost(float(seconds), int(peak_memory) / (1e6 if sys.platform == "darwin" else 1e3))

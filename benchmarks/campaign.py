@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,16 +12,19 @@ from collections.abc import Iterator
 import psutil
 
 from benchmarks import Cost, Row
+from benchmarks._first_release import first_release
+from benchmarks.rig import time_row
 
 
 def rows(runs: int = 200, few: int = 80) -> Iterator[Row]:
     """Measure a campaign's time, what a second worker gains, and whether its memory grows with its runs."""
     # This fills the caches.
     _cost(runs=1, workers=1)
+    _cost(runs=1, workers=1, env=first_release())
     whole = _cost(runs, workers=2)
     two_workers = _cost(few, workers=2)
     one_worker = _cost(few, workers=1)
-    yield Row(f"{runs} runs on two workers", f"{whole.seconds:.0f} s", "< 300 s", whole.seconds < 300)
+    yield time_row(f"{runs} runs on two workers", whole, _cost(runs, workers=2, env=first_release()), 0.3)
     speedup = one_worker.seconds / two_workers.seconds
     yield Row(f"Two workers against one, {few} runs, start-up included", f"{speedup:.2f}×", "≥ 1.5×", speedup >= 1.5)
     growth = whole.megabytes / two_workers.megabytes
@@ -28,14 +32,17 @@ def rows(runs: int = 200, few: int = 80) -> Iterator[Row]:
     yield Row(f"Peak memory of all processes: {few} runs, then {runs}", measured, "within 5%", growth < 1.05)
 
 
-def _cost(runs: int, workers: int) -> Cost:
+def _cost(runs: int, workers: int, env: dict[str, str] | None = None) -> Cost:
     """Memory is summed over the command and its workers, five times a second."""
     command = [sys.executable, "-P", "-m", "hil", "campaign", "digester", "--target", "host"]
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         peak_bytes = 0
         process = psutil.Popen(
-            [*command, f"--runs={runs}", f"--workers={workers}"], cwd=folder, stdout=subprocess.DEVNULL
+            [*command, f"--runs={runs}", f"--workers={workers}"],
+            cwd=folder,
+            env=os.environ | (env or {}),
+            stdout=subprocess.DEVNULL,
         )
         while process.poll() is None:
             try:

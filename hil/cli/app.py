@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
@@ -24,6 +25,9 @@ Exit status: 0 passed, 1 failed, 2 wrong input, 3 the test could not be done.
 # Typer turns Ctrl-C into this status.
 _TYPER_INTERRUPTED = 130
 
+# Importing the numerical libraries makes a million lasting objects, which Python's default of 700 scans over and over.
+_ALLOCATIONS_PER_COLLECTION = 100_000
+
 
 def application() -> typer.Typer:
     """Gather the subcommands."""
@@ -39,6 +43,7 @@ def main() -> None:
     """Run the command, and turn each kind of error into its exit status."""
     # The matrices are small: threads only cost time, and a busy one would disturb the loop's timing.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -58,6 +63,9 @@ def main() -> None:
     except Exception:
         # Python's own status would be 1, which here means that the device failed.
         _end(ExitStatus.NOT_DONE, f"{traceback.format_exc()}This is a defect in hilrig, and no verdict on the device.")
+    finally:
+        # The process is ending, so collecting what the libraries hold would only delay the prompt.
+        gc.freeze()
 
 
 def _treat_signals_as_ctrl_c() -> None:
