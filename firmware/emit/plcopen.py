@@ -9,8 +9,13 @@ from firmware.emit.pou import CONFIGURATION, INSTANCE, RESOURCE, TASK, Declarati
 
 _NAMESPACES = {"xmlns": "http://www.plcopen.org/xml/tc6_0201", "xmlns:xhtml": "http://www.w3.org/1999/xhtml"}
 _POU_TYPES = {"FUNCTION": "function", "FUNCTION_BLOCK": "functionBlock", "PROGRAM": "program"}
-_VARIABLE_LIST_TAGS = {"VAR_INPUT": "inputVars", "VAR_OUTPUT": "outputVars", "VAR_IN_OUT": "inOutVars"}
-_ELEMENTARY_TYPES = ("BOOL", "DINT", "UDINT", "LINT")
+_VARIABLE_LIST_TAGS = {
+    "VAR_INPUT": "inputVars",
+    "VAR_OUTPUT": "outputVars",
+    "VAR_IN_OUT": "inOutVars",
+    "VAR_TEMP": "tempVars",
+}
+_ELEMENTARY_TYPES = ("BOOL", "DINT", "UDINT", "LINT", "REAL", "LREAL")
 # The schema demands a date. It is fixed, so that the same kernel always gives the same bytes.
 _CREATED = "1970-01-01T00:00:00"
 
@@ -29,7 +34,7 @@ def project_xml(project: Project) -> str:
 
     types = SubElement(root, "types")
     SubElement(types, "dataTypes")
-    SubElement(types, "pous").extend([_unit(pou) for pou in project.pous])
+    SubElement(types, "pous").extend([_unit(pou, project) for pou in project.pous])
 
     configurations = SubElement(SubElement(root, "instances"), "configurations")
     configuration = SubElement(configurations, "configuration", name=CONFIGURATION)
@@ -40,7 +45,7 @@ def project_xml(project: Project) -> str:
     return f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, "unicode")}\n'
 
 
-def _unit(pou: Pou) -> Element:
+def _unit(pou: Pou, project: Project) -> Element:
     unit = Element("pou", name=pou.name, pouType=_POU_TYPES[pou.kind])
     interface = SubElement(unit, "interface")
     if pou.returns:
@@ -49,16 +54,16 @@ def _unit(pou: Pou) -> Element:
         if section.variables:
             constant = {"constant": "true"} if section.keyword == "VAR CONSTANT" else {}
             variable_list = SubElement(interface, _VARIABLE_LIST_TAGS.get(section.keyword, "localVars"), constant)
-            variable_list.extend([_variable(variable) for variable in section.variables])
+            variable_list.extend([_variable(variable, project.address(variable)) for variable in section.variables])
     _add_text(SubElement(unit, "body"), "ST", pou.body)
     _add_text(unit, "documentation", pou.comment)
     return unit
 
 
-def _variable(variable: Declaration) -> Element:
+def _variable(variable: Declaration, address: str) -> Element:
     element = Element("variable", name=variable.name)
-    if variable.address:
-        element.set("address", variable.address)
+    if address:
+        element.set("address", address)
     if variable.size is None:
         _add_scalar(element, variable)
     else:

@@ -1,6 +1,6 @@
 """IEC 61131-3 program organisation units: declarations as data, bodies as Structured Text.
 
-The text file and the PLCopen file are both printed from these, so they cannot differ.
+The text file, the PLCopen file and the SCL file are all printed from these, so they cannot differ.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 INDENT = "    "
+DWORD_BYTES = 4
 # Tables are wrapped at this many characters.
 _TABLE_WIDTH = 100
 
@@ -31,15 +32,15 @@ class Declaration:
     initial: tuple[int, ...] = ()
     size: int | None = None
     """The length of an array, whose first index is 0. None for a scalar."""
-    address: str = ""
-    """The location of a located variable, such as %MD0."""
+    dword: int | None = None
+    """Which double word of memory a located variable is, from 0."""
 
 
 @dataclass(frozen=True)
 class Section:
     """The declarations between one keyword and its END_VAR."""
 
-    keyword: Literal["VAR_INPUT", "VAR_OUTPUT", "VAR_IN_OUT", "VAR", "VAR CONSTANT"]
+    keyword: Literal["VAR_INPUT", "VAR_OUTPUT", "VAR_IN_OUT", "VAR", "VAR_TEMP", "VAR CONSTANT"]
     variables: tuple[Declaration, ...]
 
 
@@ -64,6 +65,14 @@ class Project:
     pous: tuple[Pou, ...]
     scan_ms: int
     comment: str
+    is_byte_addressed: bool = False
+    """Whether the n of %MDn counts bytes, as on a Siemens PLC. Otherwise it counts double words, as on OpenPLC."""
+
+    def address(self, variable: Declaration) -> str:
+        """Print a located variable's address, or an empty string for any other variable."""
+        if variable.dword is None:
+            return ""
+        return f"%MD{variable.dword * (DWORD_BYTES if self.is_byte_addressed else 1)}"
 
     @property
     def interval(self) -> str:
@@ -86,7 +95,7 @@ CONFIGURATION {CONFIGURATION}
     END_RESOURCE
 END_CONFIGURATION
 """
-    units = ("\n".join(_unit(pou)) + "\n" for pou in project.pous)
+    units = ("\n".join(_unit(pou, project)) + "\n" for pou in project.pous)
     return "\n".join([comment(project.comment) + "\n", *units, configuration])
 
 
@@ -95,27 +104,34 @@ def comment(text: str) -> str:
     return "(* " + text.replace("\n", "\n   ") + " *)"
 
 
-def _unit(pou: Pou) -> Iterator[str]:
+def _unit(pou: Pou, project: Project) -> Iterator[str]:
     yield comment(pou.comment)
     return_type = f" : {pou.returns}" if pou.returns else ""
     yield f"{pou.kind} {pou.name}{return_type}"
     for section in pou.sections:
         if section.variables:
             yield INDENT + section.keyword
-            yield from (textwrap.indent(_declaration(variable), 2 * INDENT) for variable in section.variables)
+            for variable in section.variables:
+                yield textwrap.indent(_declaration(variable, project.address(variable)), 2 * INDENT)
             yield INDENT + "END_VAR"
     yield ""
     yield textwrap.indent(pou.body.rstrip(), INDENT)
     yield f"END_{pou.kind}"
 
 
-def _declaration(variable: Declaration) -> str:
-    name = f"{variable.name} AT {variable.address}" if variable.address else variable.name
-    data_type = variable.type if variable.size is None else f"ARRAY[0..{variable.size - 1}] OF {variable.type}"
-    remark = f" {comment(variable.comment)}" if variable.comment else ""
-    if not variable.initial:
-        return f"{name} : {data_type};{remark}"
+def initial_values(variable: Declaration) -> str:
+    """Print a variable's initial value, or an array's in brackets."""
     if variable.size is None:
-        return f"{name} : {data_type} := {variable.initial[0]};{remark}"
-    rows = textwrap.indent(textwrap.fill(", ".join(map(str, variable.initial)), _TABLE_WIDTH), INDENT)
-    return f"{name} : {data_type} := [{remark}\n{rows}\n];"
+        return str(variable.initial[0])
+    rows = textwrap.fill(", ".join(map(str, variable.initial)), _TABLE_WIDTH)
+    return f"[\n{textwrap.indent(rows, INDENT)}\n]"
+
+
+def _declaration(variable: Declaration, address: str) -> str:
+    name = f"{variable.name} AT {address}" if address else variable.name
+    data_type = variable.type if variable.size is None else f"ARRAY[0..{variable.size - 1}] OF {variable.type}"
+    initial = f" := {initial_values(variable)}" if variable.initial else ""
+    text = f"{name} : {data_type}{initial};"
+    if not variable.comment:
+        return text
+    return f"{comment(variable.comment)}\n{text}" if "\n" in text else f"{text} {comment(variable.comment)}"

@@ -61,16 +61,17 @@ _DIVIDE = Pou(
     "FUNCTION",
     "word_divide",
     "top / bottom, halves rounded away from zero. Division by zero gives more than a word holds.",
-    (Section("VAR_INPUT", (Declaration("top", "LINT"), Declaration("bottom", "LINT"))),),
+    (
+        Section("VAR_INPUT", (Declaration("top", "LINT"), Declaration("bottom", "LINT"))),
+        Section("VAR", (Declaration("magnitude", "LINT"),)),
+    ),
     """\
 IF bottom = 0 THEN
-    word_divide := LINT#2147483647;
+    magnitude := LINT#2147483647;
 ELSE
-    word_divide := (ABS(top) + ABS(bottom) / 2) / ABS(bottom);
+    magnitude := (ABS(top) + ABS(bottom) / 2) / ABS(bottom);
 END_IF;
-IF (top < 0) XOR (bottom < 0) THEN
-    word_divide := -word_divide;
-END_IF;
+word_divide := SEL((top < 0) XOR (bottom < 0), magnitude, -magnitude);
 """,
     returns="LINT",
 )
@@ -100,13 +101,13 @@ def _function_block(name: str, routine: Routine) -> Pou:
         Section("VAR_INPUT", (reset, *map(_declaration, routine.having("input")))),
         Section("VAR_OUTPUT", (saturations, *map(_declaration, routine.having("output")))),
         Section("VAR", (Declaration("started", "BOOL"), *map(_declaration, routine.having("state")))),
-        Section("VAR", tuple(_working_variables(routine))),
+        Section("VAR_TEMP", tuple(_working_variables(routine))),
         Section("VAR CONSTANT", tuple(_constants(routine))),
     )
     return Pou(
         kind="FUNCTION_BLOCK",
         name=Namer()("law", name),
-        comment="The law. Call it once a sample. Any input is safe.",
+        comment="The algorithm on words. Call it once a sample. Any input is safe.",
         sections=sections,
         body="\n".join(_body(routine)),
     )

@@ -9,34 +9,17 @@ import pytest
 
 from firmware.errors import DesignError
 from firmware.kernel.builder import KernelBuilder
-from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.runtime.plc import plc_sources
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.support import ROOT, lack
-from tests.targets.plc_bench import ROUTES, bench
+from tests.targets.plc_bench import ROUTES, assert_text_matches_the_reference
 
 SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 30))]
-# Where the register map puts these, in double words.
-INPUTS = 128
-SATURATIONS = 257
-OUTPUTS = 259
 EXTRAS = ROOT / ".venv" / "extras" / "plc"
 
 
 def assert_matches_the_reference(kernel, inputs, route):
-    """Run a kernel on a PLC, one request for each row of inputs, and check its outputs and saturations."""
-    outputs = []
-    totals = []
-    with bench(plc_sources(kernel)["plc.st"], route) as plc:
-        plc.scan()
-        for count, words in enumerate(inputs, 1):
-            plc.memory[INPUTS : INPUTS + len(words) + 1] = *words, count << 16
-            plc.scan()
-            outputs.append(plc.memory[OUTPUTS : OUTPUTS + len(kernel.outputs)].copy())
-            totals.append(plc.memory[SATURATIONS])
-    expected, saturations = IntegerEvaluator(kernel).run(inputs)
-    np.testing.assert_array_equal(outputs, expected)
-    np.testing.assert_array_equal(totals, np.cumsum(saturations))
+    assert_text_matches_the_reference(plc_sources(kernel)["plc.st"], kernel, inputs, route)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -97,6 +80,7 @@ def as_structured_text(xml):
         return element.get("name", element.tag)
 
     lists = {"inputVars": "VAR_INPUT", "outputVars": "VAR_OUTPUT", "inOutVars": "VAR_IN_OUT", "localVars": "VAR"}
+    lists["tempVars"] = "VAR_TEMP"
     for pou in root.iter("pou"):
         kind = {"function": "FUNCTION", "functionBlock": "FUNCTION_BLOCK", "program": "PROGRAM"}[pou.get("pouType")]
         yield f"{kind} {pou.get('name')}"

@@ -73,6 +73,9 @@ WRONG = {
     "logic on integers": (with_statements("a := a AND b;"), "BOOL is needed"),
     "arithmetic on truth": (with_statements("flag := flag + flag;"), "not BOOL"),
     "integer as a selector": (with_statements("a := SEL(a, a, b);"), "BOOL is needed"),
+    "an integer as a real": (with_statements("flag := LREAL#1.0 < a;"), "LREAL is needed here, not DINT"),
+    "mixed reals": (with_statements("flag := LREAL#1.0 < REAL#2.0;"), "LREAL is needed here, not REAL"),
+    "a time as a number": (with_statements("big := T#1s;"), "LINT is needed here, not TIME"),
     "line comment": (with_statements("a := 1; // one"), "unexpected /"),
     "nested comment": (with_statements("a := 1; (* one (* two *) *)"), "unexpected"),
     "END_IF with no semicolon": (with_statements("IF flag THEN a := 1; END_IF a := 2;"), "unexpected a"),
@@ -138,6 +141,9 @@ MEANINGS = {
     "an in-out is written back": ("a := twice(a, u); a := twice(a, u); a := a + UDINT_TO_DINT(u);", -26),
     "instances keep their own state": ("sum1(x := 1); sum2.x := 9; sum2(); sum1(); a := sum1.y + sum2.y;", 211),
     "RETURN leaves the block": ("sum3(x := 0); a := sum3.y;", 0),
+    "a real rounds to even": ("a := LREAL_TO_DINT(LREAL#2.5) * 10 + LREAL_TO_DINT(-LREAL#3.5);", 16),
+    "a REAL has 24 bits": ("a := LREAL_TO_DINT(REAL_TO_LREAL(LREAL_TO_REAL(LREAL#16777217.0)));", 16777216),
+    "times convert in one unit": ("a := LREAL_TO_DINT(TIME_TO_LREAL(T#1h) / TIME_TO_LREAL(T#500ms));", 7200),
     "names ignore case": ("A := Three + B;", 5),
 }
 

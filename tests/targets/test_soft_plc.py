@@ -153,6 +153,15 @@ def test_the_watchdog_takes_one_step_with_hold_set_and_new_inputs_end_it(plc):
     assert results(plc) == Results(done=2, steps=3, frozen=0, total=112)
 
 
+def test_the_watchdog_goes_by_the_clock_and_not_by_the_count_of_scans(plc):
+    plc.memory[WATCHDOG_MS] = 20
+    ask(plc, 1, 1)
+    plc.scan(100, after_us=100)
+    assert results(plc).frozen == 0
+    plc.scan(after_us=11_000)
+    assert results(plc).frozen == 1
+
+
 def test_the_timer_steps_on_the_latched_inputs_without_drift(plc):
     plc.memory[PERIOD_US] = 2500
     plc.scan(10)
@@ -241,7 +250,7 @@ def test_it_lacks_function_23_and_has_only_its_memory():
         assert client.write_registers(4095, [1, 2]).exception_code == 2
 
 
-def test_it_scans_unasked_and_makes_up_for_a_stall():
+def test_it_scans_unasked_and_its_clock_runs_through_a_stall():
     with served() as (process, port), ModbusTcpClient("127.0.0.1", port=port, timeout=10) as client:
         client.write_registers(2068, [0, 300])
         client.write_registers(2304, [0, 0, 0, 1, 1])
@@ -250,7 +259,7 @@ def test_it_scans_unasked_and_makes_up_for_a_stall():
         process.send_signal(signal.SIGSTOP)
         time.sleep(0.35)
         process.send_signal(signal.SIGCONT)
-        # Five requests give it five chances to catch up, and far too few scans otherwise.
+        # Five requests allow far too few scans to count to 300 ms.
         readings = [client.read_holding_registers(2566, count=2).registers for _ in range(5)]
         assert readings[-1] == [0, 1]
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from string import Template
 
 from firmware.emit.commentary import SCALES, origin
-from firmware.emit.names import plain_text
+from firmware.emit.engineering_block import CLOCK, WORD_FROM_REAL, engineering_block
+from firmware.emit.names import plain_text, rig_prefix
 from firmware.emit.plcopen import project_xml
 from firmware.emit.pou import INDENT, Declaration, Pou, Project, Section, project_text
+from firmware.emit.scl import project_scl
 from firmware.emit.structured_text import emit_structured_text, ports
 from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
@@ -17,7 +20,7 @@ from firmware.runtime import registers as reg
 
 TEXT = "plc.st"
 XML = "plc.xml"
-# The task's interval. The program counts time in scans, so this is the resolution of its timers.
+# The task's interval. The program reads the PLC's clock, so it works at any other too.
 SCAN_MS = 1
 # OpenPLC serves %MD0 to %MD1023.
 MEMORY_DWORDS = 1024
@@ -38,6 +41,7 @@ _INFO = (
     ("tick_rate", "ticks a second"),
 )
 _PROGRAM_VARIABLES = (
+    Declaration("clock", CLOCK.name),
     Declaration("started", "BOOL"),
     Declaration("fed", "BOOL", "inputs have come since the reset"),
     Declaration("starved", "BOOL", "the watchdog has run out"),
@@ -46,25 +50,28 @@ _PROGRAM_VARIABLES = (
     *(Declaration(name, "LINT") for name in ("now_us", "fed_us", "next_step_us", "period_us", "patience_us")),
 )
 _CONSTANTS = (
-    Declaration(
-        "SCAN_US", "LINT", "time is counted in scans: keep this equal to the task's INTERVAL", (1000 * SCAN_MS,)
-    ),
     Declaration("HIGH", "UDINT", "one count of a double word's high word, which is its first register", (1 << 16,)),
     Declaration("COMMAND_RESET", "UDINT", initial=(reg.COMMAND_RESET,)),
 )
 
 
 def plc_sources(kernel: Kernel) -> dict[str, str]:
-    """Generate one PLC project as Structured Text and as PLCopen XML, by file name.
+    """Generate one PLC project as Structured Text, as PLCopen XML and as Siemens SCL, by file name.
 
     Raises:
         DesignError: If the kernel has more inputs or outputs than the PLC has registers for.
     """
     *functions, block = emit_structured_text(kernel)
-    project = Project(
-        plain_text(kernel.name), (*functions, block, _program(kernel, block)), SCAN_MS, f"{origin(kernel)}\n{SCALES}"
-    )
-    return {TEXT: project_text(project), XML: project_xml(project)}
+    pous = (*functions, WORD_FROM_REAL, CLOCK, block, engineering_block(kernel, block), _program(kernel, block))
+    project = Project(plain_text(kernel.name), pous, SCAN_MS, comment=f"{origin(kernel)}\n{SCALES}")
+    byte_addressed = replace(project, is_byte_addressed=True)
+    return {
+        TEXT: project_text(project),
+        XML: project_xml(project),
+        "plc-byte-addressed.st": project_text(byte_addressed),
+        "plc-byte-addressed.xml": project_xml(byte_addressed),
+        "plc.scl": project_scl(project, data_block=f"{rig_prefix(kernel.name)}_registers"),
+    }
 
 
 def _program(kernel: Kernel, block: Pou) -> Pou:
@@ -87,7 +94,7 @@ def _program(kernel: Kernel, block: Pou) -> Pou:
     )
     comment = (
         "The law behind its Modbus registers: the handshake, reset, the step timer and the watchdog.\n"
-        f"Each comment starts with the zero-based holding register, where %MD0 is {reg.PLC_BASE}, high word first."
+        f"Each comment starts with the zero-based holding register, where the first is {reg.PLC_BASE}, high word first."
     )
     return Pou("PROGRAM", "modbus_device", comment, sections, body)
 
@@ -119,5 +126,5 @@ def _registers(inputs: Sequence[Declaration], outputs: Sequence[Declaration]) ->
 
 
 def _located(register: int, name: str, comment: str, data_type: str = "UDINT") -> Declaration:
-    address = f"%MD{register // _DWORD_REGISTERS}"
-    return Declaration(f"reg_{name}", data_type, f"{reg.PLC_BASE + register}: {comment}", address=address)
+    dword = register // _DWORD_REGISTERS
+    return Declaration(f"reg_{name}", data_type, f"{reg.PLC_BASE + register}: {comment}", dword=dword)

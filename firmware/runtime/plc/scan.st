@@ -1,4 +1,5 @@
-now_us := now_us + SCAN_US;
+clock();
+now_us := clock.now_us;
 period_us := UDINT_TO_LINT(reg_period_us);
 patience_us := UDINT_TO_LINT(reg_watchdog_ms) * 1000;
 due := FALSE;

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from lark import Token
 
-from targets.runners.softplc.scope import BOOL, RANGES, Section, Unit, UnitKind, Variable, parts
-from targets.runners.softplc.syntax import Node, Rejected
+from targets.runners.softplc.scope import BOOL, RANGES, REALS, TIME, Section, Unit, UnitKind, Variable, parts
+from targets.runners.softplc.syntax import Node, Rejected, microseconds
 
 # The type of a number such as 5, until its use gives it one.
 _UNTYPED = "untyped number"
@@ -17,6 +17,16 @@ _UNTYPED = "untyped number"
 # The operators that C spells differently.
 _C_OPERATORS = {"=": "==", "<>": "!=", "MOD": "%", "AND": "&", "OR": "|", "XOR": "^"}
 _CONVERSIONS = {f"{source}_TO_{result}": (source, result) for source in RANGES for result in RANGES if source != result}
+_CONVERSIONS |= {
+    f"{source}_TO_{result}": (source, result)
+    for source, result in (("REAL", "LREAL"), ("LREAL", "REAL"), ("DINT", "LREAL"))
+}
+# Conversions that are more than a cast in C. `prelude.h` defines them.
+_COMPUTED_CONVERSIONS = {
+    "LREAL_TO_DINT": ("LREAL", "DINT"),
+    "LREAL_TO_LINT": ("LREAL", "LINT"),
+    "TIME_TO_LREAL": (TIME, "LREAL"),
+}
 
 # The standard functions that `prelude.h` defines, and how many arguments each takes.
 _STANDARD_FUNCTIONS = {"ABS": 1, "MIN": 2, "MAX": 2, "LIMIT": 3, "SEL": 3}
@@ -105,15 +115,15 @@ class Expressions:
             return f"(*({variable.type} *)&plc_memory[{variable.address}])"
         if variable.section is Section.IN_OUT:
             return f"(*v_{variable.name})"
-        is_local = self.unit.kind is UnitKind.FUNCTION or variable.section is Section.CONSTANT
+        is_local = self.unit.kind is UnitKind.FUNCTION or variable.section in (Section.CONSTANT, Section.TEMPORARY)
         return f"v_{variable.name}" if is_local else f"self->v_{variable.name}"
 
-    def _same_type(self, node: Node, *operands: Node) -> list[Value]:
-        """Translate operands to the one integer type that they must share."""
+    def _same_type(self, node: Node, *operands: Node, also: tuple[str, ...] = ()) -> list[Value]:
+        """Translate operands to the one type that they must share: an integer, or one of `also`."""
         values = [self._value(operand) for operand in operands]
         type_name = next((value.type for value in values if value.type != _UNTYPED), _UNTYPED)
-        if type_name not in RANGES:
-            raise Rejected(node, f"an integer of known type is needed here, not {type_name}")
+        if type_name not in (*RANGES, *also):
+            raise Rejected(node, f"a number of known type is needed here, not {type_name}")
         return [_with_type(node, value, type_name) for value in values]
 
     def _variable(self, _: Node, token: Token) -> Value:
@@ -150,9 +160,16 @@ class Expressions:
         base = 16 if len(prefixes) == 2 else 10
         return _constant(token, int(digits, base), type_name)
 
+    def _real(self, _: Node, token: Token) -> Value:
+        type_name, digits = token.upper().split("#")
+        return Value(f"(({type_name}){digits})", type_name)
+
+    def _duration(self, _: Node, token: Token) -> Value:
+        return Value(f"(({TIME}){microseconds(token)}LL)", TIME)
+
     def _negation(self, node: Node, operand: Node) -> Value:
         value = self._value(operand)
-        if value.type in (BOOL, "UDINT"):
+        if value.type in (BOOL, "UDINT", TIME):
             raise Rejected(node, f"a {value.type} has no sign")
         if value.type == _UNTYPED and (operand.data != "number" or not value.constant):
             raise Rejected(node, "a number with no type takes its sign directly, and 0 takes none")
@@ -169,13 +186,13 @@ class Expressions:
         return Value(f"({left.code} {_C_OPERATORS[symbol.upper()]} {right.code})", BOOL)
 
     def _comparison(self, node: Node, left_node: Node, symbol: Token, right_node: Node) -> Value:
-        left, right = self._same_type(node, left_node, right_node)
+        left, right = self._same_type(node, left_node, right_node, also=(*REALS, TIME))
         return Value(f"({left.code} {_C_OPERATORS.get(symbol, symbol)} {right.code})", BOOL)
 
     def _arithmetic(self, node: Node, left_node: Node, token: Token, right_node: Node) -> Value:
-        left, right = self._same_type(node, left_node, right_node)
         symbol = token.upper()
-        divides = symbol in ("/", "MOD")
+        left, right = self._same_type(node, left_node, right_node, also=() if symbol == "MOD" else REALS)
+        divides = symbol in ("/", "MOD") and left.type in RANGES
         if divides and right.constant == 0:
             raise Rejected(token, "division by zero")
         if left.constant is not None and right.constant is not None:
@@ -189,6 +206,10 @@ class Expressions:
             source, result = _CONVERSIONS[name]
             _check_argument_count(token, arguments, 1)
             return Value(f"(({result}){self.typed(arguments[0], source).code})", result)
+        if name in _COMPUTED_CONVERSIONS:
+            source, result = _COMPUTED_CONVERSIONS[name]
+            _check_argument_count(token, arguments, 1)
+            return Value(f"std_{name}({self.typed(arguments[0], source).code})", result)
         if name in _STANDARD_FUNCTIONS:
             _check_argument_count(token, arguments, _STANDARD_FUNCTIONS[name])
             return self._call_standard(node, name, arguments)

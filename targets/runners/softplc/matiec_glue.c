@@ -5,7 +5,7 @@
 #define __LOCATED_VAR(type, name, area, size, index) type *name = (type *)&plc_memory[index];
 #include "LOCATED_VARIABLES.h"
 
-/* Only the standard timers read the clock, and our programs use none. */
+/* The standard timers read this. */
 TIME __CURRENT_TIME;
 BOOL __DEBUG;
 
@@ -19,8 +19,10 @@ uint64_t plc_start(void)
     return common_ticktime__ / 1000;
 }
 
-void plc_scan(void)
+void plc_scan(int64_t now_us)
 {
     static unsigned long tick;
+    __CURRENT_TIME.tv_sec = now_us / 1000000;
+    __CURRENT_TIME.tv_nsec = now_us % 1000000 * 1000;
     config_run__(tick++);
 }

@@ -10,6 +10,7 @@ extern uint32_t plc_memory[];
 /* Returns the task's interval in microseconds. */
 uint64_t plc_start(void);
 
-void plc_scan(void);
+/* `now_us` is the PLC's clock, which the standard timers read. */
+void plc_scan(int64_t now_us);
 
 #endif

@@ -1,4 +1,5 @@
 /* What translated Structured Text stands on: its types, its standard functions and its run-time checks. */
+#include <math.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,6 +13,36 @@ typedef bool BOOL;
 typedef int32_t DINT;
 typedef uint32_t UDINT;
 typedef int64_t LINT;
+typedef float REAL;
+typedef double LREAL;
+typedef int64_t TIME; /* in microseconds */
+
+/* The time at which this scan began. */
+static TIME clock_us;
+
+typedef struct {
+    char present;
+    BOOL v_IN;
+    TIME v_PT;
+    TIME v_ET;
+    BOOL v_IS_RUNNING;
+    TIME v_STARTED_AT;
+} t_TON;
+
+static inline void u_TON(t_TON *self)
+{
+    if (!self->v_IN || !self->v_IS_RUNNING) {
+        self->v_STARTED_AT = clock_us;
+    }
+    self->v_IS_RUNNING = self->v_IN;
+    const TIME elapsed = clock_us - self->v_STARTED_AT;
+    self->v_ET = elapsed < self->v_PT ? elapsed : self->v_PT;
+}
+
+/* As in matiec, halves go to the even neighbour, and a TIME converts to seconds. */
+static inline DINT std_LREAL_TO_DINT(LREAL in) { return (DINT)llrint(in); }
+static inline LINT std_LREAL_TO_LINT(LREAL in) { return llrint(in); }
+static inline LREAL std_TIME_TO_LREAL(TIME in) { return in / 1e6; }
 
 static inline LINT std_ABS(LINT in) { return in < 0 ? -in : in; }
 static inline LINT std_MIN(LINT a, LINT b) { return a < b ? a : b; }

@@ -12,20 +12,18 @@
 #include "modbus.inc"
 #undef modbus_serve
 
-/* Programs count scans to tell the time, so those missed in a stall are made up, this many at a time. */
-enum { MOST_SCANS_AT_ONCE = 100 };
-
 uint32_t plc_memory[MEMORY_DWORDS];
 static uint16_t registers[2 * MEMORY_DWORDS];
 static uint32_t last_ticks;
-static uint64_t interval, owed;
+/* In ticks. */
+static uint64_t interval, now, next_scan;
 
 static void scan(void)
 {
     for (size_t i = 0; i < MEMORY_DWORDS; ++i) {
         plc_memory[i] = (uint32_t)registers[2 * i] << 16 | registers[2 * i + 1];
     }
-    plc_scan();
+    plc_scan((int64_t)(now / TICKS_PER_US));
     for (size_t i = 0; i < MEMORY_DWORDS; ++i) {
         registers[2 * i] = (uint16_t)(plc_memory[i] >> 16);
         registers[2 * i + 1] = (uint16_t)plc_memory[i];
@@ -42,10 +40,11 @@ void device_start(void)
 void device_poll(void)
 {
     const uint32_t ticks = board_ticks();
-    owed += ticks - last_ticks;
+    now += ticks - last_ticks;
     last_ticks = ticks;
-    for (int scans = 0; scans < MOST_SCANS_AT_ONCE && owed >= interval; ++scans) {
-        owed -= interval;
+    if (now >= next_scan) {
+        /* Scans that a stall has missed are not made up. */
+        next_scan = now - now % interval + interval;
         scan();
     }
 }

@@ -18,9 +18,12 @@ from targets.runners.softplc.syntax import Node, Rejected, new_name
 BOOL = "BOOL"
 RANGES = {"DINT": range(-(2**31), 2**31), "UDINT": range(2**32), "LINT": range(-(2**63) + 1, 2**63)}
 """The integer types. `prelude.h` gives each its C type, under the same name."""
+REALS = ("REAL", "LREAL")
+TIME = "TIME"
+ELEMENTARY = (BOOL, *RANGES, *REALS, TIME)
 
 # The types that fill one double word of memory, %MDn.
-_LOCATED_TYPES = ("DINT", "UDINT")
+_LOCATED_TYPES = ("DINT", "UDINT", "REAL")
 
 # Far more than any control algorithm needs. It keeps a mistyped bound from exhausting the memory.
 _MAX_ARRAY_ELEMENTS = 2**24
@@ -41,12 +44,13 @@ class Section(StrEnum):
     OUTPUT = "VAR_OUTPUT"
     IN_OUT = "VAR_IN_OUT"
     LOCAL = "VAR"
+    TEMPORARY = "VAR_TEMP"
     CONSTANT = "VAR CONSTANT"
 
 
 _SUPPORTED_SECTIONS = {
     UnitKind.FUNCTION: (Section.INPUT, Section.IN_OUT, Section.LOCAL, Section.CONSTANT),
-    UnitKind.FUNCTION_BLOCK: (Section.INPUT, Section.OUTPUT, Section.LOCAL, Section.CONSTANT),
+    UnitKind.FUNCTION_BLOCK: (Section.INPUT, Section.OUTPUT, Section.LOCAL, Section.TEMPORARY, Section.CONSTANT),
     UnitKind.PROGRAM: (Section.LOCAL, Section.CONSTANT),
 }
 
@@ -83,6 +87,20 @@ class Unit:
     def parameters(self) -> list[Variable]:
         """What a call of a function must supply, in order."""
         return self.declared_in(Section.INPUT, Section.IN_OUT)
+
+
+# The standard on-delay timer. `prelude.h` implements it, with these members in this order.
+ON_DELAY_TIMER = Unit(
+    UnitKind.FUNCTION_BLOCK,
+    "TON",
+    {
+        "IN": Variable("IN", Section.INPUT, BOOL),
+        "PT": Variable("PT", Section.INPUT, TIME),
+        "ET": Variable("ET", Section.OUTPUT, TIME),
+        "IS_RUNNING": Variable("IS_RUNNING", Section.LOCAL, BOOL),
+        "STARTED_AT": Variable("STARTED_AT", Section.LOCAL, TIME),
+    },
+)
 
 
 def parts(node: Node) -> list[Any]:
@@ -143,7 +161,7 @@ def _declare_variable(
 
     if declaration.address:
         if kind is not UnitKind.PROGRAM or not is_plain or type_name not in _LOCATED_TYPES:
-            raise Rejected(token, "only a program's plain DINT or UDINT can lie at an address")
+            raise Rejected(token, "only a program's plain REAL, DINT or UDINT can lie at an address")
         address = int(declaration.address[len("%MD") :])
         if address >= MEMORY_DWORDS:
             raise Rejected(declaration.address, f"memory ends at %MD{MEMORY_DWORDS - 1}")
@@ -154,7 +172,7 @@ def _declare_variable(
             raise Rejected(token, "an instance belongs in the VAR of a program or function block, on its own")
         return Variable(name, section, type_name)
 
-    if declaration.bounds and section not in (Section.LOCAL, Section.CONSTANT):
+    if declaration.bounds and section not in (Section.LOCAL, Section.TEMPORARY, Section.CONSTANT):
         raise Rejected(token, f"an array is not supported in {section}")
     if declaration.initial and section is Section.IN_OUT:
         raise Rejected(token, "VAR_IN_OUT takes no initial value")
@@ -164,8 +182,8 @@ def _declare_variable(
 
 
 def _elementary(token: Token) -> str:
-    if token.upper() not in (BOOL, *RANGES):
-        raise Rejected(token, f"{token} is not one of the types {BOOL}, {', '.join(RANGES)}")
+    if token.upper() not in ELEMENTARY:
+        raise Rejected(token, f"{token} is not one of the types {', '.join(ELEMENTARY)}")
     return token.upper()
 
 
@@ -186,6 +204,6 @@ def _initial_values(node: Node | None, type_name: str, size: int | None) -> tupl
         raise Rejected(node, "the initial value does not have the variable's shape")
     values = tuple(-int(digits) if minus else int(digits) for minus, digits in numbers)
     signs_an_unsigned = type_name == "UDINT" and any(minus for minus, _ in numbers)
-    if type_name == BOOL or signs_an_unsigned or not all(value in RANGES[type_name] for value in values):
+    if type_name not in RANGES or signs_an_unsigned or not all(value in RANGES[type_name] for value in values):
         raise Rejected(node, f"the initial value is no {type_name}")
     return values

@@ -40,8 +40,8 @@ def compile_text(text: str, matiec: Matiec | None, runtime: dict[str, str], *fla
     except Rejected as error:
         raise TargetError(f"the translator rejects {TEXT}: {error}") from error
     sources = program | runtime | {"plc.h": (_HERE / "plc.h").read_text("utf-8")}
-    # A PLC's integers wrap.
-    base_flags = ["-mcpu=baseline", "-s", "-fwrapv"]
+    # A PLC's integers wrap, its memory may hold any type, and it rounds each product by itself.
+    base_flags = ["-mcpu=baseline", "-s", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off"]
     if matiec:
         # Its output is GNU C, and not ours to keep free of warnings.
         base_flags += ["-std=gnu99", "-w"]

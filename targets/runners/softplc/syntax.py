@@ -20,7 +20,7 @@ _KEYWORDS = """
     ACTION ANY ANY_BIT ANY_DATE ANY_DERIVED ANY_ELEMENTARY ANY_INT ANY_MAGNITUDE ANY_NUM ANY_REAL ANY_STRING BY CASE
     CONTINUE EN END_ACTION END_CASE END_REPEAT END_STEP END_STRUCT END_TRANSITION END_TYPE END_WHILE ENO EXIT F_EDGE
     FROM INITIAL_STEP NON_RETAIN READ_ONLY READ_WRITE REPEAT RETAIN R_EDGE SINGLE STEP STRUCT TRANSITION TYPE UNTIL
-    VAR_ACCESS VAR_CONFIG VAR_EXTERNAL VAR_GLOBAL VAR_TEMP WHILE NULL REF REF_TO DREF
+    VAR_ACCESS VAR_CONFIG VAR_EXTERNAL VAR_GLOBAL WHILE NULL REF REF_TO DREF
     ANDN CAL CALC CALCN CD CLK CU IN JMP JMPC JMPCN LD LDN ORN PT PV R R1 RET RETC RETCN S S1 ST STN XORN
 """
 _LIBRARY = """
@@ -28,6 +28,8 @@ _LIBRARY = """
     MAX MID MIN MOD MOVE MUL MULTIME MUX NE NOT OR REPLACE RIGHT ROL ROR SEL SHL SHR SIN SQRT SUB TAN TRUNC XOR
     CTD CTU CTUD DERIVATIVE F_TRIG HYSTERESIS INTEGRAL PID RAMP RS RTC R_TRIG SEMA SR TOF TON TP
 """
+
+_MICROSECONDS = {"ms": 1000, "s": 10**6, "h": 3600 * 10**6, "d": 86400 * 10**6}
 
 
 class Rejected(ValueError):
@@ -55,6 +57,13 @@ def new_name(token: Token) -> str:
     if name in _reserved():
         raise Rejected(token, f"{token} is reserved")
     return name
+
+
+def microseconds(duration: Token) -> int:
+    """Return the length of a literal such as T#5ms."""
+    number = duration[len("T#") :].lower()
+    unit = number.lstrip("0123456789")
+    return int(number.removesuffix(unit)) * _MICROSECONDS[unit]
 
 
 def _line_of(where: Token | Node | int) -> int | None:

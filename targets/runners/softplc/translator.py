@@ -14,8 +14,19 @@ from pathlib import Path
 from lark import Token
 
 from targets.runners.softplc.expressions import Expressions
-from targets.runners.softplc.scope import BOOL, RANGES, Section, Unit, UnitKind, Variable, declare, parts
-from targets.runners.softplc.syntax import Node, Rejected, new_name, parse
+from targets.runners.softplc.scope import (
+    BOOL,
+    ELEMENTARY,
+    ON_DELAY_TIMER,
+    RANGES,
+    Section,
+    Unit,
+    UnitKind,
+    Variable,
+    declare,
+    parts,
+)
+from targets.runners.softplc.syntax import Node, Rejected, microseconds, new_name, parse
 
 # No PLC scans as rarely as once a minute, so a longer interval is a mistake.
 _MAX_INTERVAL_MS = 60_000
@@ -24,7 +35,7 @@ _MAX_INTERVAL_MS = 60_000
 def translate(text: str) -> dict[str, str]:
     """Return C sources that implement `plc.h`, or raise `Rejected`."""
     *nodes, configuration = parts(parse(text))
-    units: dict[str, Unit] = {}
+    units = {ON_DELAY_TIMER.name: ON_DELAY_TIMER}
     lines = ['#include "prelude.h"']
     for node in nodes:
         unit = declare(node, units)
@@ -59,6 +70,11 @@ def _stateful(unit: Unit, body: list[str]) -> list[str]:
     return [
         f"typedef struct {{ char present; {members} }} t_{unit.name};",
         f"static void u_{unit.name}(t_{unit.name} *self) {{",
+        # Temporary variables start afresh in each call.
+        *(
+            f"{_declarator(variable)} = {_initialiser(variable, {})};"
+            for variable in unit.declared_in(Section.TEMPORARY)
+        ),
         *_constants(unit),
         *body,
         "end:;",
@@ -83,7 +99,7 @@ def _constants(unit: Unit) -> list[str]:
 
 
 def _declarator(variable: Variable) -> str:
-    c_type = variable.type if variable.type in (BOOL, *RANGES) else f"t_{variable.type}"
+    c_type = variable.type if variable.type in ELEMENTARY else f"t_{variable.type}"
     return f"{c_type} v_{variable.name}" + (f"[{variable.size}]" if variable.size else "")
 
 
@@ -161,7 +177,7 @@ def _configuration(node: Node, units: Mapping[str, Unit]) -> list[str]:
             raise Rejected(token, f"{token} is declared twice")
         taken.add(token.upper())
     program = units.get(type_name.upper())
-    interval_ms = int(interval[len("T#") : -len("ms")])
+    interval_ms = microseconds(interval) // 1000
     if with_task.upper() != task_name.upper():
         raise Rejected(with_task, f"{with_task} is no task")
     if program is None or program.kind is not UnitKind.PROGRAM:
@@ -172,5 +188,5 @@ def _configuration(node: Node, units: Mapping[str, Unit]) -> list[str]:
     return [
         f"static {_declarator(variable)} = {_initialiser(variable, units)};",
         f"uint64_t plc_start(void) {{ return {interval_ms * 1000}; }}",
-        f"void plc_scan(void) {{ u_{program.name}(&v_INSTANCE); }}",
+        f"void plc_scan(int64_t now_us) {{ clock_us = now_us; u_{program.name}(&v_INSTANCE); }}",
     ]
