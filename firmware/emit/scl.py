@@ -42,7 +42,8 @@ def project_scl(project: Project, data_block: str) -> str:
     parts = [
         _comment(
             f"{project.comment}\nFor the S7-1500. TIA Portal has never opened this file, so test it before use.\n"
-            f'Call "{project.program.name}" in every cycle, and give "{data_block}" to MB_SERVER as MB_HOLD_REG.'
+            f'Call "{project.program.name}" in every cycle, and give "{data_block}" to MB_SERVER as MB_HOLD_REG.\n'
+            "MB_SERVER then serves its first member as register 0, whatever the comments' numbers start from."
         ),
         "\n".join(_data_block(data_block, located)),
         *("\n".join(_block(pou, project, data_block)) for pou in project.pous),

@@ -97,11 +97,14 @@ def ports(block: Pou) -> tuple[tuple[Declaration, ...], tuple[Declaration, ...]]
 def _function_block(name: str, routine: Routine) -> Pou:
     reset = Declaration("reset", "BOOL", "TRUE: go to the initial state, clear the outputs, and take no sample")
     saturations = Declaration("saturations", "UDINT", "how many values saturated in this sample, which should be none")
+    working = list(_working_variables(routine))
     sections = (
         Section("VAR_INPUT", (reset, *map(_declaration, routine.having("input")))),
         Section("VAR_OUTPUT", (saturations, *map(_declaration, routine.having("output")))),
         Section("VAR", (Declaration("started", "BOOL"), *map(_declaration, routine.having("state")))),
-        Section("VAR_TEMP", tuple(_working_variables(routine))),
+        # matiec makes C that does not compile of an array in VAR_TEMP.
+        Section("VAR", tuple(variable for variable in working if variable.size is not None)),
+        Section("VAR_TEMP", tuple(variable for variable in working if variable.size is None)),
         Section("VAR CONSTANT", tuple(_constants(routine))),
     )
     return Pou(

@@ -7,13 +7,15 @@ import re
 import numpy as np
 import pytest
 
+import hil
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
 from firmware.runtime.plc import plc_sources
+from hil.catalog.index import built_in_rigs
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.firmware.scl_reader import as_structured_text, data_block_offsets
 from tests.support import ROOT, design_of
-from tests.targets.plc_bench import ROUTES, assert_text_matches_the_reference, bench
+from tests.targets.plc_bench import ROUTES, assert_text_matches_the_reference, bench, compiler
 
 # A PID with a sample time of 2 s. Its sensor reads ±50 K.
 PID_RIG = ROOT / "tests" / "formats" / "1" / "rigs" / "pid.toml"
@@ -168,3 +170,15 @@ def test_the_scl_export_says_that_tia_portal_has_not_opened_it(kernel):
 def test_the_scl_reader_refuses_what_is_not_scl(kernel, right, wrong):
     with pytest.raises(AssertionError):
         as_structured_text(plc_sources(kernel)["plc.scl"].replace(right, wrong))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("rig", built_in_rigs())
+def test_a_built_in_rig_passes_on_what_matiec_makes_of_its_text(rig):
+    compiler("matiec")
+
+    result = hil.run(rig, target="plc")
+
+    assert result.verdict == "pass", result.problems
+    assert {value for name, value in result.metrics.items() if name.endswith("firmware.mismatches")} == {0}

@@ -172,7 +172,7 @@ def _declare_variable(
             raise Rejected(token, "an instance belongs in the VAR of a program or function block, on its own")
         return Variable(name, section, type_name)
 
-    if declaration.bounds and section not in (Section.LOCAL, Section.TEMPORARY, Section.CONSTANT):
+    if declaration.bounds and section not in (Section.LOCAL, Section.CONSTANT):
         raise Rejected(token, f"an array is not supported in {section}")
     if declaration.initial and section is Section.IN_OUT:
         raise Rejected(token, "VAR_IN_OUT takes no initial value")
