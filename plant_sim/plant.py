@@ -20,6 +20,10 @@ class ParameterError(ValueError):
         return f"{self.name}: {self.cause}"
 
 
+class SimulationError(RuntimeError):
+    """The plant's own solver could not go on. That is no verdict on the controller."""
+
+
 class Simulation(Protocol):
     """A process that advances one sample at a time."""
 

@@ -18,6 +18,7 @@ from hil.core.case import Case
 from hil.core.durations import duration_text
 from hil.core.record import INTERRUPTED, Event, EventKind, Record, Segment, Stage
 from hil.core.rig import Rig
+from plant_sim.plant import SimulationError
 from targets.device import Device
 from targets.errors import FirmwareCrash, TargetError
 
@@ -32,7 +33,7 @@ def run_case(rig: Rig, case: Case, start_plant: PlantFactory, device: Device, se
                 _run(loop)
         except FatalFailure as failure:
             endings.append(Event(failure.kind, loop.tick, str(failure)))
-        except (TargetError, KeyboardInterrupt) as error:
+        except (TargetError, SimulationError, KeyboardInterrupt) as error:
             endings.append(Event(EventKind.ABORTED, loop.tick, f"{str(error) or INTERRUPTED}, at tick {loop.tick}"))
         finally:
             settings.link_faults.stop()

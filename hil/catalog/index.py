@@ -19,6 +19,7 @@ BLANK_RIG = "third-party"
 _PLANTS = {
     "digester": "digester.plant",
     "dryer": "dryer.plant",
+    "fmu": "plants.fmu",
     "kappa": "kappa.plant",
     "python": "plants.python",
     "reactor": "reactor.plant",

@@ -78,6 +78,8 @@ class Process:
     """The simulated plant, where it is linear. Only for the model figures that stand beside measured ones."""
     curvatures: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """(a, b, …) for feedforward: a change d in this input acts as d + a·d² + b·d³ … would in the design model."""
+    binary_hashes: Mapping[str, str] = field(default_factory=dict)
+    """The SHA-256 of each binary file that the simulation runs, by its name, for the evidence."""
 
 
 @dataclass(frozen=True, kw_only=True)

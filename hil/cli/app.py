@@ -15,6 +15,7 @@ import typer
 
 from hil.cli import commands
 from hil.core.errors import ExitStatus, InputError
+from plant_sim.plant import SimulationError
 from targets.errors import SetupError, TargetError
 
 _HELP = """Test fixed-point controllers and observers against a simulated process.
@@ -56,7 +57,7 @@ def main() -> None:
         raise
     except (InputError, SetupError) as error:
         _end(ExitStatus.BAD_INPUT, str(error))
-    except (TargetError, OSError) as error:
+    except (TargetError, SimulationError, OSError) as error:
         _end(ExitStatus.NOT_DONE, str(error))
     except KeyboardInterrupt:
         _end(ExitStatus.NOT_DONE, "interrupted")

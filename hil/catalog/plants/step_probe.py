@@ -14,7 +14,7 @@ from hil.core.signals import Signal
 from plant_sim.plant import Plant
 
 # A step response is watched for the first of these many ticks in which it shows. A dead time may be long.
-_PROBE_TICKS = (200, 10_000)
+PROBE_TICKS = (200, 10_000)
 
 # The step, as a fraction of the input's span.
 _STEP_SIZE = 0.05
@@ -26,7 +26,7 @@ _TOLERANCE = 0.05
 _ROUND_OFF = 1e-9
 
 # An unstable plant is watched only until an output passes this.
-_RUNAWAY = 1e12
+RUNAWAY = 1e12
 
 _REMEDY = "or make the loop's delay a whole number of ticks"
 
@@ -47,16 +47,16 @@ def check_honours_sample_time(
     def step_response(steps_in_tick: int, ticks: int) -> FloatArray:
         with closing(simulate(context.sample_time_s / steps_in_tick)) as plant:
             signals = [context.signals[name] for name in plant.inputs]
-            inputs = [_stepped_value(signal) if signal.name in stepped else signal.nominal for signal in signals]
+            inputs = [stepped_value(signal) if signal.name in stepped else signal.nominal for signal in signals]
             rows = [list(plant.read())]
-            while len(rows) <= ticks and abs(sum(rows[-1])) < _RUNAWAY:
+            while len(rows) <= ticks and abs(sum(rows[-1])) < RUNAWAY:
                 for _ in range(steps_in_tick):
                     plant.step(inputs)
                 rows.append(list(plant.read()))
             return np.array(rows)
 
     need = f"a delay of a fraction of a tick needs the class to take {substeps} steps in a tick"
-    for ticks in _PROBE_TICKS:
+    for ticks in PROBE_TICKS:
         whole = step_response(1, ticks)
         sizes = np.ptp(whole, axis=0)
         moved = sizes > _ROUND_OFF * np.abs(whole).max(axis=0)
@@ -76,7 +76,7 @@ def check_honours_sample_time(
         )
 
 
-def _stepped_value(signal: Signal) -> float:
+def stepped_value(signal: Signal) -> float:
     """Return a value a little way from the nominal one, on the side that has more headroom."""
     if not signal.has_range:
         return signal.nominal + _STEP_SIZE * max(abs(signal.nominal), 1.0)

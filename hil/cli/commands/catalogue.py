@@ -45,14 +45,22 @@ def list_built_in() -> None:
 def init(
     name: Annotated[str, typer.Argument(metavar="NAME", help="A built-in rig, or a blank one.")] = BLANK_RIG,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="By default NAME.toml.")] = None,
+    fmu: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write NAME.toml for this FMU, which is run.")
+    ] = None,
 ) -> None:
-    """Write an editable, commented rig file: a built-in one, or a blank one for someone else's device."""
-    if name not in starting_points():
+    """Write an editable, commented rig file: a built-in one, a blank one for someone else's device, or an FMU's."""
+    if fmu:
+        file = file or Path(f"{fmu.stem if name == BLANK_RIG else name.removesuffix('.toml')}.toml")
+        content = _fmu_rig(fmu, file)
+    elif name in starting_points():
+        file = file or Path(f"{name}.toml")
+        content = starting_points()[name].read_bytes()
+    else:
         raise InputError(f"{name} is no built-in rig. {nearest(name, starting_points())}")
-    file = file or Path(f"{name}.toml")
     try:
         with file.open("xb") as copy:
-            copy.write(starting_points()[name].read_bytes())
+            copy.write(content)
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}. Name another file") from error
     print(f"Wrote {file}. Run it with: hil run {file}")
@@ -68,6 +76,16 @@ def doctor() -> None:
     print_table(Table("Targets", tuple((name, missing or "ready") for name, missing in lacks.items())))
     print_table(Table("Packages", tuple(_packages())))
     raise typer.Exit(ExitStatus.NOT_DONE if lacks[_DEFAULT_TARGET] else ExitStatus.PASS)
+
+
+def _fmu_rig(fmu: Path, file: Path) -> bytes:
+    from targets.system.toolchain import lacking
+
+    if missing := lacking("fmpy"):
+        raise InputError(f"--fmu: {missing}")
+    from hil.workflows.fmu_rig import fmu_rig_text
+
+    return fmu_rig_text(fmu, file).encode()
 
 
 def _description(rig_path: Path) -> str:

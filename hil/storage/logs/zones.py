@@ -75,7 +75,8 @@ def in_zone(local_s: Floats, zone_name: str) -> Floats:
         raise LogProblem(f"the time zone {zone_name} is unknown. Name a place, as in Europe/Berlin, or UTC") from error
     steps_s = np.diff(local_s)
     if np.sum(steps_s < 0) > np.sum(steps_s > 0):
-        return np.asarray(in_zone(np.flip(local_s), zone_name)[::-1])
+        oldest_first_s: Floats = in_zone(local_s[::-1], zone_name)
+        return oldest_first_s[::-1]
 
     whole_s = np.floor(local_s)
     stamps = pd.DatetimeIndex(pd.to_datetime(whole_s, unit="s", errors="coerce"))

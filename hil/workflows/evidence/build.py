@@ -39,6 +39,7 @@ _PACKAGES = (
     "scipy",
     "control",
     "numba",
+    "fmpy",
     "pymodbus",
     "ziglang",
     "unicorn",
@@ -58,6 +59,7 @@ def build_files(plans: Sequence[CasePlan]) -> dict[str, bytes]:
                 images[path] = hashlib.sha256(content).hexdigest()
             else:
                 files[path] = content
+    images |= {f"plant/{name}": digest for name, digest in plans[0].process.binary_hashes.items()}
     setup = plans[0].setup
     if isinstance(setup.schema.plant, python.Settings):
         file_name = setup.schema.plant.source.rpartition(":")[0]
