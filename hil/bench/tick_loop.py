@@ -33,6 +33,9 @@ _REAL_TIME_FLUSH_TICKS = 25
 # One line of a terminal has room for this many values.
 _MOST_SHOWN = 8
 
+# Too little to add to any sum.
+_LEAST_BUSY_S = 1e-12
+
 
 @dataclass(frozen=True, kw_only=True)
 class RunSettings:
@@ -134,7 +137,8 @@ class TickLoop:
         processor_time_s = time.thread_time() if pacer else 0.0
         exchange = device_io.exchange(tick, self._plant_io.sense())
         true_values = self._plant_io.drive(device_io.commands)
-        busy_s = time.thread_time() - processor_time_s if pacer else 0.0
+        # Zero marks a tick that was not paced. Windows counts in steps of 16 ms, so most ticks would show as that.
+        busy_s = max(time.thread_time() - processor_time_s, _LEAST_BUSY_S) if pacer else 0.0
         return (
             *true_values,
             *device_io.reply.sent,

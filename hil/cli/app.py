@@ -7,7 +7,6 @@ import importlib
 import io
 import os
 import pkgutil
-import signal
 import sys
 import traceback
 
@@ -17,6 +16,7 @@ from hil.cli import commands
 from hil.core.errors import ExitStatus, InputError
 from plant_sim.plant import SimulationError
 from targets.errors import SetupError, TargetError
+from targets.system.interrupts import treat_stop_requests_as_ctrl_c
 
 _HELP = """Test fixed-point controllers and observers against a simulated process.
 
@@ -48,7 +48,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    _treat_signals_as_ctrl_c()
+    treat_stop_requests_as_ctrl_c()
     try:
         application()(prog_name="hil")
     except SystemExit as ending:
@@ -67,19 +67,6 @@ def main() -> None:
     finally:
         # The process is ending, so collecting what the libraries hold would only delay the prompt.
         gc.freeze()
-
-
-def _treat_signals_as_ctrl_c() -> None:
-    """Let a command that is told to stop leave its device safe, and write its verdict."""
-
-    def interrupt(*_: object) -> None:
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    signal.signal(signal.SIGTERM, interrupt)
-    # `nohup` has set the hang-up to be ignored.
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        signal.signal(signal.SIGHUP, interrupt)
 
 
 def _end(status: ExitStatus, message: str) -> None:

@@ -12,14 +12,10 @@ from firmware.runtime.sources import Chip, chips
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.runners.cortex_m import ELF, build_image
 from targets.system.process import child, folder_of
-from targets.system.terminal import pseudo_terminal
+from targets.system.terminal import UNTIL_INPUT_ENDS, lacking_terminals, pseudo_terminal
 from targets.system.toolchain import lacking
 
 _QEMU = "qemu-system-arm"
-
-# QEMU ignores its standard input. This shell waits for that to end, then kills the process group that they share.
-# A background job loses its standard input, so it gets it as descriptor 1. A higher one might be the terminal's.
-_UNTIL_INPUT_ENDS = ("/bin/sh", "-c", '{ (read _ <&1; kill -s KILL 0) & } 1<&0; exec "$@" </dev/null', "sh")
 
 _NS_PER_S = 1e9
 
@@ -42,6 +38,8 @@ def runners() -> list[Runner]:
 
 
 def _missing() -> str:
+    if cause := lacking_terminals():
+        return cause
     if shutil.which(_QEMU):
         return lacking("ziglang")
     return f"{_QEMU} is missing. Install it: apt-get install {_QEMU} (on macOS: brew install qemu)"
@@ -68,7 +66,7 @@ def _start(chip: Chip, build: FirmwareBuild) -> Iterator[Running]:
 
 
 def _command(chip: Chip, icount_shift: int, terminal_descriptor: int) -> list[str]:
-    command = [*_UNTIL_INPUT_ENDS, _QEMU, "-machine", str(chip.qemu), "-nodefaults", "-display", "none"]
+    command = [*UNTIL_INPUT_ENDS, _QEMU, "-machine", str(chip.qemu), "-nodefaults", "-display", "none"]
     command += ["-icount", f"shift={icount_shift}", "-kernel", ELF]
     command += ["-add-fd", f"fd={terminal_descriptor},set=1"]
     # The multiplexer is there for its buffer, which saves two thread switches a byte. No byte is its escape.

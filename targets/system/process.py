@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import os
-import select
-import signal
 import stat
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from targets.errors import TargetError
 
@@ -28,6 +26,14 @@ _TOOL_TIMEOUT_S = 600
 # An error quotes this much of a tool's output, from the end, where the cause is.
 _QUOTED_CHARACTERS = 2000
 
+_OWN_PROCESS_GROUP: dict[str, Any]
+if sys.platform == "win32":
+    _OWN_PROCESS_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    _EXECUTABLE_SUFFIX = ".exe"
+else:
+    _OWN_PROCESS_GROUP = {"start_new_session": True}
+    _EXECUTABLE_SUFFIX = ""
+
 
 class Child:
     """A running program. It should end by itself when its standard input does."""
@@ -41,8 +47,12 @@ class Child:
         """Wait for the line that the program prints once it is ready, and return it."""
         output = self.process.stdout
         assert output is not None
-        readable, _, _ = select.select([output], [], [], _START_TIMEOUT_S)
-        line = output.readline() if readable else b""
+        lines: list[bytes] = []
+        # Windows cannot wait on a pipe with a time-out. The thread ends when the program does.
+        reader = threading.Thread(target=lambda: lines.append(output.readline()), daemon=True)
+        reader.start()
+        reader.join(_START_TIMEOUT_S)
+        line = b"".join(lines)
         if not line:
             raise TargetError(self.exit_message() or f"{self.name} did not start within {_START_TIMEOUT_S:g} s")
         return line.decode(errors="replace").strip()
@@ -71,7 +81,7 @@ def child(
         name: What error messages call it.
         command: The program and its arguments.
         folder: Its working folder.
-        keep_open: File descriptors that it inherits.
+        keep_open: File descriptors that it inherits. Windows has none to pass on.
     """
     with tempfile.TemporaryFile() as log:
         try:
@@ -82,7 +92,7 @@ def child(
                 stderr=log,
                 cwd=folder,
                 pass_fds=keep_open,
-                start_new_session=True,
+                **_OWN_PROCESS_GROUP,
             )
         except OSError as error:
             raise TargetError(f"cannot start {name}: {error}") from error
@@ -91,7 +101,20 @@ def child(
                 yield Child(name, process, log)
             finally:
                 if process.poll() is None:
-                    os.killpg(process.pid, signal.SIGKILL)
+                    _kill_with_children(process)
+
+
+def _kill_with_children(process: subprocess.Popen[bytes]) -> None:
+    # Only a command that starts a program needs it.
+    import psutil
+
+    descendants = []
+    with contextlib.suppress(psutil.Error):
+        descendants = psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    for descendant in descendants:
+        with contextlib.suppress(psutil.Error):
+            descendant.kill()
 
 
 def python_module(module: str) -> list[str]:
@@ -116,7 +139,8 @@ def run_tool(name: str, command: Sequence[str | Path], folder: Path, timeout_s: 
 @contextlib.contextmanager
 def folder_of(files: dict[str, str] | dict[str, bytes]) -> Iterator[Path]:
     """Yield a temporary folder that holds these files, given by name."""
-    with tempfile.TemporaryDirectory(prefix="hilrig-") as name:
+    # Windows cannot remove a program until a moment after it has ended.
+    with tempfile.TemporaryDirectory(prefix="hilrig-", ignore_cleanup_errors=True) as name:
         for file, content in files.items():
             (Path(name) / file).write_bytes(content.encode() if isinstance(content, str) else content)
         yield Path(name)
@@ -125,6 +149,7 @@ def folder_of(files: dict[str, str] | dict[str, bytes]) -> Iterator[Path]:
 @contextlib.contextmanager
 def run_executable(name: str, file_name: str, executable: bytes) -> Iterator[Child]:
     """Start a program that has just been compiled, as `child` does, from a temporary file."""
+    file_name += _EXECUTABLE_SUFFIX
     with folder_of({file_name: executable}) as folder:
         path = folder / file_name
         path.chmod(stat.S_IRWXU)

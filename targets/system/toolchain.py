@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import platform
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -30,13 +31,17 @@ def zig() -> Path:
     spec = importlib.util.find_spec("ziglang")
     if spec is None or spec.origin is None:
         raise TargetError(lacking("ziglang"))
-    return Path(spec.origin).with_name("zig")
+    return Path(spec.origin).with_name("zig.exe" if sys.platform == "win32" else "zig")
 
 
 def compile_c(sources: dict[str, str], flags: Sequence[str]) -> bytes:
     """Compile and link every .c file among `sources`. The same input gives the same bytes."""
     compiler = zig()
     arguments = ["cc", *C_FLAGS, "-g0", *flags, *sorted(name for name in sources if name.endswith(".c"))]
+    is_program_for_this_computer = "-target" not in flags and "-nostdlib" not in flags
+    if sys.platform == "win32" and is_program_for_this_computer:
+        # Windows keeps sockets in a library of their own.
+        arguments.append("-lws2_32")
 
     def make() -> bytes:
         with folder_of(sources) as folder:

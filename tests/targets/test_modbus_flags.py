@@ -15,7 +15,8 @@ from targets.links.modbus.framing import RtuFraming
 from targets.links.modbus.link import ModbusLink
 from targets.links.modbus.registers import Register, check_layout, from_words, to_words
 from targets.links.modbus.server import serve
-from targets.links.modbus.wire import _Stream, parse_url
+from targets.links.modbus.wire import parse_url
+from targets.system.streams import SelectedStream
 from targets.system.terminal import pseudo_terminal
 from tests.targets.bench_device import ILLEGAL_ADDRESS, Device, on_pty
 from tests.targets.modbus_support import LONG_TIMEOUT_S, pymodbus_device, pymodbus_master, served
@@ -89,7 +90,7 @@ def test_coils_travel_over_rtu_between_our_client_and_pymodbus_framing():
     rig = PollingMaster(DeviceMap((), coils), Serving(0.01, LONG_TIMEOUT_S, {}, print), LONG_TIMEOUT_S)
     rig.exchange(0.0, [])
     with pseudo_terminal() as terminal, serve(parse_url(f"rtu:{terminal.port}"), 1, rig):
-        wire = _Stream(terminal.device_end.fileno(), "the terminal", LONG_TIMEOUT_S)
+        wire = SelectedStream(terminal.device_end.fileno(), "the terminal", LONG_TIMEOUT_S)
         link = ModbusLink(Client(RtuFraming(wire, 1, LinkCounts()), LinkCounts(), SETTINGS), coils)
 
         link.write(dict(zip(names(coils), PATTERN, strict=True)))

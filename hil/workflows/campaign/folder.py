@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+
+import filelock
 
 from hil.core.errors import InputError
 from hil.core.result import Result
@@ -17,24 +18,28 @@ from hil.storage.result_file import read_json, write_json
 from hil.workflows.campaign.schedule import RUN_FOLDERS, RUNS, SCHEDULE, Run, Schedule, parse_schedule
 from hil.workflows.stored_run import stored_run
 
+# The operating system releases the lock on this file when its holder ends, however that happens.
+_LOCK = ".lock"
+
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Claim the folder, and keep other campaigns out of it. Its finished runs stay."""
-    descriptor = os.open(make_folder(folder), os.O_RDONLY)
+    lock = filelock.FileLock(make_folder(folder) / _LOCK)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            remedy = "Wait for it, or choose another --out"
-            raise InputError(f"{folder}: another campaign is running there. {remedy}") from None
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another campaign is running there. Wait for it, or choose another --out") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot hold the results: {error.strerror}") from error
+    try:
         if (folder / SCHEDULE).exists():
             claim_folder(folder, (RESULT, REPORT, JUNIT))
         else:
             claim_folder(folder)
         yield
     finally:
-        os.close(descriptor)
+        lock.release()
 
 
 def begin(folder: Path, schedule: Schedule) -> int:

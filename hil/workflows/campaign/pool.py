@@ -6,17 +6,16 @@ import contextlib
 import logging
 import pickle
 import re
-import signal
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from multiprocessing import resource_tracker
 from typing import Any
 
 from hil.core.errors import InputError
 from hil.workflows.campaign.schedule import Run
 from hil.workflows.campaign.work import Files, Job, lost_run
 from targets.errors import TargetError
+from targets.system.interrupts import children_ignoring_ctrl_c
 from targets.system.toolchain import lacking
 
 _SCHEDULER_ADDRESS = re.compile(r"((tcp|tls)://)?[^\s/]+:\d{1,5}")
@@ -60,7 +59,7 @@ def dask_client(scheduler: str | None, workers: int | None, run_count: int) -> I
         stack.callback(logging.disable, logging.NOTSET)
         if scheduler is None:
             stack.enter_context(dask.config.set(_NO_WEB_PAGES))
-            with _interrupts_blocked():
+            with children_ignoring_ctrl_c():
                 cluster = LocalCluster(
                     n_workers=min(workers or CPU_COUNT, run_count),
                     threads_per_worker=1,
@@ -110,18 +109,6 @@ def distribute(client: Any, job: Job, pending: Sequence[Run]) -> Iterator[tuple[
             if files := _collect(future, job, running[future]):
                 yield running.pop(future), files
         time.sleep(_POLL_INTERVAL_S)
-
-
-@contextlib.contextmanager
-def _interrupts_blocked() -> Iterator[None]:
-    """Workers that start in here inherit the mask. Ctrl-C then reaches only the command, which ends them in order."""
-    # This helper of multiprocessing would lift the mask if it started later.
-    resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _count_threads(client: Any) -> int:

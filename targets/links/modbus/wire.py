@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import select
 import socket
 import time
 from contextlib import suppress
@@ -15,6 +13,7 @@ import serial
 from targets.device import Wire
 from targets.errors import SetupError, TargetError
 from targets.links.modbus.ascii import AsciiWire
+from targets.system.streams import SelectedStream, serial_stream
 from targets.system.terminal import is_pseudo_terminal
 
 _SERIAL_DEFAULTS = {"baud": "115200", "parity": "N", "stop": "1", "bits": "8", "framing": ""}
@@ -32,9 +31,6 @@ _DEFAULT_TCP_PORT = 502
 
 # A device that refuses the connection while it starts is tried again this often.
 _CONNECT_RETRY_S = 0.05
-
-# Far more than the longest Modbus frame, so that one read takes all that has come.
-_READ_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -139,44 +135,7 @@ def _parse_tcp_url(url: str) -> TcpAddress:
     raise SetupError(f"{url!r}: write tcp://HOST:PORT or rtu+tcp://HOST:PORT, with a port up to 65535, or rtu:PORT")
 
 
-class _Stream:
-    """Reads and writes a non-blocking descriptor directly, which wakes the moment that bytes come."""
-
-    def __init__(self, descriptor: int, name: str, timeout_s: float) -> None:
-        self._descriptor = descriptor
-        self._name = name
-        self._timeout_s = timeout_s
-
-    def send(self, frame: bytes) -> None:
-        while frame:
-            try:
-                sent_bytes = os.write(self._descriptor, frame)
-                frame = frame[sent_bytes:]
-            except BlockingIOError:
-                _, writable, _ = select.select([], [self._descriptor], [], self._timeout_s)
-                if not writable:
-                    raise self._lost("it takes no more bytes") from None
-            except OSError as error:
-                raise self._lost(error.strerror) from error
-
-    def receive(self, timeout_s: float) -> bytes:
-        try:
-            readable, _, _ = select.select([self._descriptor], [], [], max(timeout_s, 0))
-            if not readable:
-                return b""
-            if received := os.read(self._descriptor, _READ_BYTES):
-                return received
-        except BlockingIOError:
-            return b""
-        except OSError as error:
-            raise self._lost(error.strerror) from error
-        raise self._lost("the other end closed it")
-
-    def _lost(self, cause: str | None) -> TargetError:
-        return TargetError(f"the link to {self._name} is lost: {cause}")
-
-
-class SerialWire(_Stream):
+class SerialWire:
     """A `targets.device.Wire` over a serial port, which no other program may open meanwhile."""
 
     checks_integrity = False
@@ -191,16 +150,18 @@ class SerialWire(_Stream):
                 stopbits=address.stop_bits,
                 exclusive=True,
             )
+            stream = serial_stream(self._port, timeout_s)
         except Exception as error:  # pyserial lets termios.error through, which has no narrower base
             raise TargetError(f"cannot open {address.port}: {error}") from error
-        super().__init__(self._port.fileno(), address.port, timeout_s)
+        self.send = stream.send
+        self.receive = stream.receive
 
     def close(self) -> None:
         """Release the port."""
         self._port.close()
 
 
-class SocketWire(_Stream):
+class SocketWire(SelectedStream):
     """A `targets.device.Wire` over a TCP connection."""
 
     checks_integrity = True
@@ -208,7 +169,7 @@ class SocketWire(_Stream):
     def __init__(self, connection: socket.socket, timeout_s: float) -> None:
         self._socket = connection
         host, port = connection.getpeername()[:2]
-        super().__init__(connection.fileno(), f"{host} port {port}", timeout_s)
+        super().__init__(connection, f"{host} port {port}", timeout_s)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setblocking(False)
 

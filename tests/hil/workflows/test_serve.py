@@ -17,7 +17,7 @@ from pymodbus.exceptions import ModbusException
 from targets.device import LinkCounts
 from targets.links.modbus.client import Client, LinkSettings
 from targets.links.modbus.framing import RtuFraming
-from targets.links.modbus.wire import _Stream
+from targets.system.streams import SelectedStream
 from tests.hil.loops import OWN
 from tests.support import EXAMPLES, HIL, need, read_result, run_hil
 from tests.targets.bench_device import VENDOR, VendorPI
@@ -97,7 +97,7 @@ def test_it_serves_rtu_too(tmp_path):
     tty.setraw(far)
     with serving(VENDOR, tmp_path, listen=f"rtu:{os.ttyname(far)}"):
         counts = LinkCounts()
-        client = Client(RtuFraming(_Stream(near, "pty", 1), 1, counts), counts, LinkSettings(timeout_s=10))
+        client = Client(RtuFraming(SelectedStream(near, "pty", 1), 1, counts), counts, LinkSettings(timeout_s=10))
         client.write(10, (2,), b"\0\0\x41\x48")
         assert struct.unpack(">f", client.read(0, (2,))) == (5,)
         assert client.read(10, (2,)) == b"\0\0\x41\x48"
