@@ -86,6 +86,22 @@ class MethodSettings:
     """Three cycles show whether an oscillation decays."""
     scenario_random_cycles: int = 8
     """Under a random stimulus, a few cycles can look regular by chance. This many cannot."""
+    burst_cycles: int = 5
+    """An oscillation within a part of an interval needs this many cycles, since many parts are searched."""
+    burst_random_cycles: int = 20
+    """The same under a random stimulus, which keeps a lightly damped loop ringing evenly for a while."""
+    burst_halvings: int = 5
+    """The shortest part that is searched is the interval halved this many times."""
+    burst_excess: float = 1.5
+    """A burst is news if it swings this many times further than the signal's lasting cycle."""
+    build_up_cycles: int = 4
+    """This many cycles in a row, each swinging further, are an instability."""
+    build_up_ratio: float = 1.2
+    """Each must swing this many times further. Slower growth leaves enough cycles to be seen as a burst."""
+    build_up_noisy_fraction: float = 0.05
+    """With noisy sensors, the last of them must also reach this fraction of the range."""
+    unranged_growth: float = 20.0
+    """An output with no range runs away if it grows this many times in the later half. Four lags in series give 16."""
     scenario_lasting_ratio: float = 0.97
     """An oscillation lasts if its later cycles keep this fraction of the swing of the earlier ones."""
     scenario_regularity: float = 0.3

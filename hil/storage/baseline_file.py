@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import codecs
 import csv
+import itertools
 import math
-from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -31,16 +32,14 @@ def read_baseline(path: Path, column: str) -> BaselineTrace:
         raise ValueError(f"is no CSV file: {error}") from error
 
 
-def _parse(lines: Iterable[str], column: str) -> BaselineTrace:
-    rows = csv.reader(lines)
+def _parse(text: TextIO, column: str) -> BaselineTrace:
+    # A spreadsheet may have saved it again, with semicolons and decimal commas.
+    first_line = text.readline()
+    delimiter = max(",;\t", key=first_line.count)
+    rows = csv.reader(itertools.chain([first_line], text), delimiter=delimiter)
     headings = [heading.strip() for heading in next(filter(None, rows), [])]
-    for needed in (TIME, column):
-        if needed not in headings:
-            raise ValueError(f"has no column {needed}, between commas. {nearest(needed, headings)}")
-        if headings.count(needed) > 1:
-            raise ValueError(f"has two columns {needed}")
-    time_position = headings.index(TIME)
-    value_position = headings.index(column)
+    time_position = _position_of(TIME, headings)
+    value_position = _position_of(column, headings)
     times_s: list[float] = []
     values = []
     for row in rows:
@@ -48,6 +47,8 @@ def _parse(lines: Iterable[str], column: str) -> BaselineTrace:
             continue
         if len(row) != len(headings):
             raise ValueError(f"line {rows.line_num} has {len(row)} cells, and there are {len(headings)} headings")
+        if delimiter == ";":
+            row = [cell.replace(",", ".") for cell in row]
         try:
             time_s = float(row[time_position])
             values.append(float(row[value_position].strip() or math.nan))
@@ -59,3 +60,14 @@ def _parse(lines: Iterable[str], column: str) -> BaselineTrace:
     if not times_s:
         raise ValueError("has no rows")
     return BaselineTrace(np.array(times_s), np.array(values))
+
+
+def _position_of(name: str, headings: list[str]) -> int:
+    """A heading in other capitals will do, if there is no exact one."""
+    matches = [position for position, heading in enumerate(headings) if heading == name]
+    matches = matches or [position for position, heading in enumerate(headings) if heading.lower() == name.lower()]
+    if not matches:
+        raise ValueError(f"has no column {name} in its first row. {nearest(name, headings)}")
+    if len(matches) > 1:
+        raise ValueError(f"has two columns {name}")
+    return matches[0]

@@ -9,6 +9,7 @@ import numpy as np
 from hil.analysis.settings import SETTINGS
 from hil.analysis.stability import scenario
 from hil.analysis.stability.behaviour import Assessment, Behaviour, Oscillation, allowed_amplitude
+from hil.analysis.stability.bursts import bursts_in
 from hil.analysis.stability.limits import LimitCause, has_left_limit, limit_cause, resting_flag_loops, suspects
 from hil.analysis.stability.operating_point import OperatingPoint, operating_points
 from hil.core.case import Case
@@ -52,6 +53,7 @@ def assess_stability(rig: Rig, case: Case, record: Record) -> Stability:
     _examine_scenario(rig, case, record, stability)
     for point in stability.points:
         _examine_point(point, stability)
+    _examine_bursts(rig, case, record, stability)
     if not stability.points and not record.speed:
         stability.doubts.append("the record holds no stability test")
     stability.instabilities += excessive_oscillations(rig, case, record, stability.oscillations)
@@ -125,6 +127,14 @@ def _examine_scenario(rig: Rig, case: Case, record: Record, stability: Stability
             stability.open_loops[loop] = reason
     if intervals and not stability.points:
         _examine_scenario_end(rig, record, intervals[-1], stability)
+
+
+def _examine_bursts(rig: Rig, case: Case, record: Record, stability: Stability) -> None:
+    for interval in scenario.intervals(case, record):
+        for burst in bursts_in(rig, case, record, interval):
+            known = stability.largest_oscillation(burst.signal)
+            if known is None or burst.amplitude > SETTINGS.burst_excess * known.amplitude:
+                stability.oscillations.append(burst)
 
 
 def _examine_scenario_end(rig: Rig, record: Record, last: scenario.Interval, stability: Stability) -> None:

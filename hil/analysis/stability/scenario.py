@@ -21,7 +21,7 @@ from hil.core.rig import Rig
 from hil.core.signals import Loop, Source, Tap
 
 # A shorter interval cannot hold three cycles after its first quarter.
-_FEWEST_SAMPLES = 16
+FEWEST_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -46,35 +46,51 @@ def intervals(case: Case, record: Record) -> list[Interval]:
     return [
         Interval(slice(start, stop), any(start in ticks for ticks in faults))
         for start, stop in itertools.pairwise(ordered)
-        if stop - start >= _FEWEST_SAMPLES
+        if stop - start >= FEWEST_SAMPLES
     ]
 
 
 def oscillations_in(rig: Rig, case: Case, record: Record, interval: Interval) -> list[Oscillation]:
-    """Find the actuators and plant outputs that oscillate without decay, and not just because a sine drives them."""
-    waveforms = case.stimuli.values()
-    is_random = any(wave.noise for wave in waveforms) or (
-        interval.has_fault and any(fault.probability < 1 for fault in case.faults)
-    )
+    """Find the actuators and plant outputs that oscillate without decay, to the end of an interval."""
     is_noisy = any(rig.signals[name].noise for name in rig.sensors)
-    forced_periods_s = [wave.sine.period_s for wave in waveforms if wave.sine]
     found = []
     for name in (*rig.actuators, *rig.plant_outputs):
-        signal = rig.signals[name]
-        values = record.columns[name, Tap.COMMANDED if name in rig.actuators else Tap.TRUE][interval.ticks]
         # A sensor's noise is known only for its own signal. Any other may carry it, amplified.
-        may_be_chance = is_random or (is_noisy and not signal.noise)
-        cycles = _lasting_cycles(values, SETTINGS.scenario_random_cycles if may_be_chance else SETTINGS.scenario_cycles)
-        if cycles is None:
-            continue
-        period_s = cycles.period_ticks * rig.sample_time_s
-        scale = signal.span if signal.has_range else float(np.abs(values).max())
-        least = max(SETTINGS.scenario_noise_sigmas * signal.noise, SETTINGS.steady_tolerance * scale)
-        is_forced = any(abs(period_s / forced_s - 1) < SETTINGS.scenario_regularity for forced_s in forced_periods_s)
-        if cycles.amplitude > least and not is_forced:
-            start_s = interval.ticks.start * rig.sample_time_s
-            found.append(Oscillation(name, cycles.amplitude, period_s, start_s, cycles.grows))
+        may_be_chance = is_random(case, interval) or (is_noisy and not rig.signals[name].noise)
+        fewest_cycles = SETTINGS.scenario_random_cycles if may_be_chance else SETTINGS.scenario_cycles
+        if oscillation := lasting_oscillation(rig, case, record, name, interval.ticks, fewest_cycles):
+            found.append(oscillation)
     return found
+
+
+def is_random(case: Case, interval: Interval) -> bool:
+    """Tell whether a stimulus or a fault stirs the loops at random."""
+    has_random_fault = interval.has_fault and any(fault.probability < 1 for fault in case.faults)
+    return has_random_fault or any(waveform.noise for waveform in case.stimuli.values())
+
+
+def watched_values(rig: Rig, record: Record, name: str, ticks: slice) -> FloatArray:
+    """Return an actuator's command, or a plant output's true value."""
+    return record.columns[name, Tap.COMMANDED if name in rig.actuators else Tap.TRUE][ticks]
+
+
+def lasting_oscillation(
+    rig: Rig, case: Case, record: Record, name: str, ticks: slice, fewest_cycles: int
+) -> Oscillation | None:
+    """Find an oscillation that stands clear of noise, and that no sine of the scenario drives."""
+    values = watched_values(rig, record, name, ticks)
+    cycles = _lasting_cycles(values, fewest_cycles)
+    if cycles is None:
+        return None
+    signal = rig.signals[name]
+    period_s = cycles.period_ticks * rig.sample_time_s
+    scale = signal.span if signal.has_range else float(np.abs(values).max())
+    least = max(SETTINGS.scenario_noise_sigmas * signal.noise, SETTINGS.steady_tolerance * scale)
+    forced_periods_s = [waveform.sine.period_s for waveform in case.stimuli.values() if waveform.sine]
+    is_forced = any(abs(period_s / forced_s - 1) < SETTINGS.scenario_regularity for forced_s in forced_periods_s)
+    if cycles.amplitude <= least or is_forced:
+        return None
+    return Oscillation(name, cycles.amplitude, period_s, ticks.start * rig.sample_time_s, cycles.grows)
 
 
 def divergence_in(rig: Rig, record: Record, interval: Interval) -> str:
@@ -103,6 +119,10 @@ def escape_at_end(rig: Rig, record: Record, interval: Interval) -> str:
         is_not_returning = excess > 0 and excess >= -trend.signal.headroom(float(trend.values.mean()))
         if is_not_returning and (not is_left_open if is_controlled else trend.is_creeping):
             return f"{name} has left its range, and does not come back"
+        # With no range to leave, only growth that is faster than any lag's start can tell.
+        halfway, last = np.abs(trend.late[[0, -1]] - trend.values[0])
+        if not trend.signal.has_range and trend.is_accelerating and last > SETTINGS.unranged_growth * halfway > 0:
+            return f"{name} runs away"
     return ""
 
 
@@ -113,10 +133,10 @@ def ignored_error(rig: Rig, record: Record, loop: Loop, ticks: slice) -> str:
     signal = rig.signals[loop.process_value]
     error = record.true(loop.setpoint)[ticks] - record.true(loop.process_value)[ticks]
     too_low, too_high = (np.count_nonzero(side > allowed_amplitude(signal)) for side in (error, -error))
-    if too_low + too_high < _FEWEST_SAMPLES:
+    if too_low + too_high < FEWEST_SAMPLES:
         return ""
     # A limit excuses an error on one side of the set point, but not on both.
-    is_one_sided = min(too_low, too_high) < _FEWEST_SAMPLES
+    is_one_sided = min(too_low, too_high) < FEWEST_SAMPLES
     outputs = [loop.output] if loop.output else rig.actuators
     since = slice(max(ticks.start - 1, 0), ticks.stop)
     for name in outputs:

@@ -113,13 +113,17 @@ def test_a_baseline_allows_its_tolerances_in_value_and_time_and_no_more(tmp_path
     assert [run(same | {"tolerance": value}, **higher).status for value in (0.2, 0.1)] == [0, 1]
     assert run(same, **{"scenario.duration": "21 min"}).status == 3
 
+    from_a_spreadsheet = (tmp_path / "trace.csv").read_text().replace(",", ";").replace(".", ",")
+    (tmp_path / "trace.csv").write_text(from_a_spreadsheet, "utf-8-sig")
+    assert run(same).passed
+
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (None, "is no file"),
         ("", "has no column time_s"),
-        ("time_s,valv\n0,1\n", "has no column valve, between commas. Did you mean valv?"),
+        ("time_s,valv\n0,1\n", "has no column valve in its first row. Did you mean valv?"),
         ("time_s,valve\n", "has no rows"),
         ("time_s,valve\n0,1\n2,open\n", "line 3 holds something that is no number"),
         ("time_s,valve\n2,1\n2,1\n", "line 3: the times must rise"),

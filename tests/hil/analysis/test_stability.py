@@ -118,6 +118,19 @@ def test_a_loop_that_is_unstable_only_on_the_way_fails():
     assert "oscillates after 60 s" in result.problems[0]
 
 
+@pytest.mark.parametrize(("gain", "status"), [(10, 1), (4.5, 1), (3, 0)], ids=["saturates", "builds up", "stable"])
+def test_a_ramp_through_an_unstable_region_fails(gain, status):
+    controller = PI()
+
+    def scheduled(setpoint, temperature, **_):
+        return {"valve": controller((setpoint - temperature) * (gain if 6 < setpoint < 14 else 1))}
+
+    scenario = {"duration": "50 min", "setpoint": {"ramps": [["1 min", 0], ["40 min", 20]]}}
+    result = run_theirs(scheduled, {"scenario": scenario, "require": LOOSE})
+    assert result.status == status
+    assert all("oscillates after" in problem for problem in result.problems)
+
+
 def test_margins_at_several_operating_points_are_the_worst_of_them():
     controller = PI()
 
