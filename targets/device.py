@@ -71,6 +71,8 @@ class Reply(NamedTuple):
     no_value: tuple[str, ...] = ()
     """The outputs that hold one of the device's "no value" codes."""
     board_use: BoardUse = BoardUse()
+    is_mean: bool = False
+    """Whether the outputs are what an emulated chip put out during the whole tick, so that no latency delays them."""
 
 
 @dataclass

@@ -16,6 +16,7 @@ from targets.devices.firmware import FirmwareDevice, Timing
 from targets.devices.float_model import FloatModel
 from targets.devices.master import Master, Serving
 from targets.devices.on_board import CrashedAtStart, OnBoard
+from targets.devices.own_image import ImageSetup, run_own_image
 from targets.devices.polling_master import PollingMaster
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
 from targets.errors import FirmwareCrash, SetupError, TargetError
@@ -48,6 +49,8 @@ class Options:
     timing: Timing = field(default_factory=Timing)
     image: bytes | None = None
     """An ELF file to run in place of the one that would be built."""
+    own_image: ImageSetup | None = None
+    """For a third party's firmware on an emulated chip."""
     wrap: Callable[[Wire], Wire] | None = None
     """Puts something between the rig and the wire, such as faults."""
     wrap_link: Callable[[Link, int], Link] | None = None
@@ -95,6 +98,8 @@ def launch(name: str, program: Kernel | DeviceMap, options: Options) -> Iterator
     launcher: AbstractContextManager[tuple[Device, Provenance]]
     if isinstance(program, DeviceMap) and options.serving:
         launcher = _serve_master(name, program, options.serving, options.link)
+    elif isinstance(program, DeviceMap) and options.own_image:
+        launcher = run_own_image(name, options.own_image, program, options.link, options.wrap)
     elif isinstance(program, DeviceMap):
         launcher = _connect_third_party(name, program, options)
     elif name == MODEL:

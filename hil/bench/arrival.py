@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from hil.core.record import NEGLIGIBLE_LATENCY
@@ -25,8 +24,7 @@ class Arrival:
         """Note an answer to this tick's request. The last one has arrived by then."""
         self._old = self._new
         self._new = commands
-        is_negligible = math.isnan(latency_ticks) or latency_ticks < NEGLIGIBLE_LATENCY
-        self._arrives_at = tick + (0.0 if is_negligible else latency_ticks)
+        self._arrives_at = tick + (0.0 if latency_ticks < NEGLIGIBLE_LATENCY else latency_ticks)
 
     def commands_at(self, tick: int) -> list[float]:
         """Return what acts on the actuators in this tick."""

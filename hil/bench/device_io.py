@@ -128,11 +128,12 @@ class DeviceIO:
         was_not_polled = reply.polled and math.isnan(reply.latency_s)
         is_late = answers_earlier_tick or reply.latency_s > self._deadline_s or was_not_polled
         if self._board:
-            self._arrival.expect(self._commands_in(reply), tick, reply.latency_s / self._rig.sample_time_s)
+            delay_s = 0.0 if reply.is_mean else reply.latency_s
+            self._arrival.expect(self._commands_in(reply), tick, delay_s / self._rig.sample_time_s)
         elif reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
             self.commands = self._commands_in(reply)
         if self._board:
-            self._skip_ticks_passed(tick, self._board.time_in_tick_s())
+            self._skip_ticks_passed(tick, reply.occupied_s if reply.is_mean else self._board.time_in_tick_s())
         elif not reply.polled:
             self._skip_ticks_passed(tick, max(reply.latency_s, reply.occupied_s))
         restart = Restart.BY_ITSELF if reply.restarted else Restart.BY_THE_RIG if was_reset else Restart.NONE

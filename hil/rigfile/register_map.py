@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 from hil.core.errors import KeyProblem, nearest
 from hil.core.signals import ESTIMATE, SETPOINT, Source
-from hil.rigfile.schema.entries import Entry, ModbusEntry, OpcUaEntry, S7Entry
+from hil.rigfile.own_image import pin_of
+from hil.rigfile.schema.entries import Entry, ModbusEntry, OpcUaEntry, PinEntry, S7Entry, SymbolEntry
 from hil.rigfile.setup import CaseSetup
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
+from targets.links.chip.points import Variable
 from targets.links.modbus import registers as modbus
 from targets.links.opcua import addresses as opcua
 from targets.links.point import Point, of_kind
@@ -30,14 +32,21 @@ _LINKS: dict[type[Entry], _LinkKind] = {
     ModbusEntry: _LinkKind(modbus.Register, modbus.check_layout),
     OpcUaEntry: _LinkKind(opcua.Node, opcua.check_layout),
     S7Entry: _LinkKind(s7.Variable, s7.check_layout),
+    # Only the image can tell where a variable lies.
+    SymbolEntry: _LinkKind(Variable, lambda _: None),
 }
 
 
 def device_map(setup: CaseSetup, *, is_master: bool = False) -> DeviceMap:
     """Return the register map. A device that is the master reads what the rig writes, in any table."""
     target = setup.schema.target
-    points = {name: _point(name, entry) for name, entry in target.registers.items()}
     outputs = device_outputs(setup)
+    points = {
+        name: pin_of(setup, name, entry, is_output=name in outputs)
+        if isinstance(entry, PinEntry)
+        else _point(name, entry)
+        for name, entry in target.registers.items()
+    }
     inputs = [name for name in points if name not in outputs]
     for name in inputs:
         if not (points[name].writable or is_master):
@@ -62,6 +71,8 @@ def device_map(setup: CaseSetup, *, is_master: bool = False) -> DeviceMap:
 
 
 def _point(name: str, entry: Entry) -> Point:
+    if isinstance(entry, PinEntry):
+        return entry.point(name)
     return _LINKS[type(entry)].point(name, **dict(entry))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from firmware.kernel.program import Kernel
 from hil.catalog.assembly import Design
@@ -18,6 +18,7 @@ from hil.rigfile.cases import make_case
 from hil.rigfile.document import blaming
 from hil.rigfile.link_settings import check_bus, link_settings
 from hil.rigfile.load import RigFile
+from hil.rigfile.own_image import image_setup
 from hil.rigfile.register_map import device_map
 from hil.rigfile.setup import CaseSetup
 from hil.rigfile.wiring import wire
@@ -28,6 +29,8 @@ from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
 from targets.launch import MODEL, Options, check_name, has_board_time, keeps_time
 from targets.links.buses import is_url
+from targets.links.modbus.registers import Register
+from targets.links.point import of_kind
 
 # No chip here has a tenth of this much flash, debugging information included.
 _MAX_IMAGE_BYTES = 64_000_000
@@ -97,10 +100,12 @@ def plan_case(
         raise InputError("the seed must be 0 or more, and the speed above 0")
     with blaming(setup.source):
         program: Kernel | DeviceMap
-        if section.registers and (is_url(name) or not setup.schema.has_firmware):
-            if not is_url(name):
+        if section.registers and (is_url(name) or section.image or not setup.schema.has_firmware):
+            if not (is_url(name) or has_board_time(name)):
                 raise KeyProblem(
-                    "target.device", "a register map needs a device at an address, such as rtu:PORT or tcp://HOST:PORT"
+                    "target.device",
+                    "a register map needs a device at an address, such as rtu:PORT or tcp://HOST:PORT, "
+                    "or an emulated chip with target.image",
                 )
             program = device_map(setup, is_master=device_is_master)
             check_bus(setup, name, program)
@@ -118,6 +123,9 @@ def plan_case(
         _check_faults(case, name, program)
         # A device on its own clock cannot be waited for, unless that clock is an emulator's.
         speed = speed or (1.0 if runs_free and not has_board_time(name) else None)
+        options = _launch_options(setup, name, None if has_board_time(name) else speed)
+        if isinstance(program, DeviceMap) and has_board_time(name):
+            options = replace(options, own_image=image_setup(setup, name, options.image, program))
         return CasePlan(
             setup=setup,
             rig=rig,
@@ -128,7 +136,7 @@ def plan_case(
             target=name,
             seed=seed,
             speed=speed,
-            options=_launch_options(setup, name, None if has_board_time(name) else speed),
+            options=options,
             checks_reference=firmware is not None and name != MODEL and not runs_free,
             baselines=_baselines(setup, case),
         )
@@ -149,7 +157,11 @@ def _check_faults(case: Case, target: str, program: Kernel | DeviceMap) -> None:
     for fault in case.faults:
         if fault.kind.is_on_link and target == MODEL:
             raise KeyProblem(f"{fault.key}.kind", "the model target has no link to fail")
-        if fault.kind is FaultKind.RESET and isinstance(program, DeviceMap) and program.reset is None:
+        if not isinstance(program, DeviceMap):
+            continue
+        if fault.kind.is_on_link and has_board_time(target) and not of_kind(Register, program.registers):
+            raise KeyProblem(f"{fault.key}.kind", "variables and pins have no link to fail. Use a fault on a signal")
+        if fault.kind is FaultKind.RESET and program.reset is None and not has_board_time(target):
             raise KeyProblem(f"{fault.key}.kind", "a reset needs target.reset, the register that restarts the device")
 
 

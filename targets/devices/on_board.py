@@ -75,7 +75,7 @@ class OnBoard:
     def exchange(self, time_s: float, values: Sequence[float]) -> Reply:
         """Exchange with the device at this time, and add what its processor has done."""
         self.begin_tick(time_s)
-        reply = self._device.exchange(time_s, values)
+        reply = self._exchange(time_s, values)
         restarted = reply.restarted or self._board.restarts != self._restarts
         self._restarts = self._board.restarts
         return reply._replace(restarted=restarted, board_use=self._take_use())
@@ -89,6 +89,9 @@ class OnBoard:
         """Leave the device with these safe values, unless its board has stopped."""
         if not self._board.seen.stop:
             self._device.make_safe(values)
+
+    def _exchange(self, time_s: float, values: Sequence[float]) -> Reply:
+        return self._device.exchange(time_s, values)
 
     def _take_use(self) -> BoardUse:
         work = self._board.take_work()

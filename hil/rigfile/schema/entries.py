@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 from hil.catalog.section import Count, Number, Section, as_list
 from hil.core.errors import KeyProblem
 from targets.errors import SetupError
+from targets.links.chip.points import Pin, PinKind, parse_pin
 from targets.links.opcua.addresses import parse_node_id
 from targets.links.s7.addresses import default_type, parse_location
 
@@ -68,8 +69,44 @@ class S7Entry(Entry):
     type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
 
 
+class SymbolEntry(Entry):
+    """A variable of an image on an emulated chip."""
+
+    symbol: str
+    type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
+
+
+class PinEntry(Entry):
+    """A pin of an emulated chip. It has one of the three keys."""
+
+    adc: str | None = None
+    pwm: str | None = None
+    gpio: str | None = None
+
+    @property
+    def has_own_scale(self) -> bool:
+        """Whether it states a scale or an offset, in place of the signal's range."""
+        return bool(self.model_fields_set & {"scale", "offset"})
+
+    def point(self, name: str) -> Pin:
+        """Return the pin, with the scale and the offset as they are stated."""
+        kind = next(kind for kind in PinKind if getattr(self, kind) is not None)
+        return Pin(name, kind, getattr(self, kind), scale=self.scale, offset=self.offset, invalid=self.invalid)
+
+    @model_validator(mode="after")
+    def _names_one_pin(self) -> Self:
+        kinds = [kind for kind in PinKind if getattr(self, kind) is not None]
+        if len(kinds) != 1:
+            raise ValueError("needs exactly one of adc, pwm and gpio")
+        try:
+            parse_pin(kinds[0], getattr(self, kinds[0]))
+        except SetupError as error:
+            raise KeyProblem(kinds[0].value, str(error)) from error
+        return self
+
+
 # The key that marks each other kind of entry. With none, it is for Modbus, or for S7 if its address is text.
-_KIND_BY_KEY: dict[str, type[Entry]] = {"node": OpcUaEntry}
+_KIND_BY_KEY: dict[str, type[Entry]] = {"node": OpcUaEntry, "symbol": SymbolEntry, **dict.fromkeys(PinKind, PinEntry)}
 
 
 def _kind_of(keys: dict[str, Any]) -> type[Entry]:
@@ -88,6 +125,8 @@ def count_entry(value: Any) -> Any:
     if _kind_of(keys) is ModbusEntry:
         is_flag = "bit" in keys or keys.get("table") in ("coil", "discrete")
         keys = {"type": "bool" if is_flag else "uint16"} | keys
+    elif _kind_of(keys) is SymbolEntry:
+        keys = {"type": "uint16"} | keys
     elif _kind_of(keys) is S7Entry:
         # A wrong address is reported under its key, below.
         with suppress(SetupError):

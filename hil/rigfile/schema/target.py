@@ -11,6 +11,7 @@ from hil.core.errors import KeyProblem, nearest
 from hil.rigfile.schema.entries import CountEntry, Entry, SignalEntry, count_entry
 from hil.rigfile.schema.opcua import OpcUaSection
 from targets.links.opcua.addresses import PASSWORD_IN_URL
+from targets.runners.emulator.chip_model import DEFAULT_CRYSTAL_HZ
 
 # A longer wait would look like a hang.
 _LONGEST_WAIT_S = 600
@@ -25,7 +26,11 @@ _LARGEST_UNIT = 255
 _MOST_REGISTERS_READ = 125
 _LARGEST_WORD = 0xFFFF
 
-_THIRD_PARTY_KEYS = ("handshake", "reset", "heartbeat", "max_gap")
+# The STM32F4 takes an external clock in this range.
+_SLOWEST_CRYSTAL_HZ = 1_000_000
+_FASTEST_CRYSTAL_HZ = 50_000_000
+
+_THIRD_PARTY_KEYS = ("handshake", "reset", "heartbeat", "max_gap", "crystal_hz", "uart", "step_function")
 
 
 class Handshake(Section):
@@ -73,6 +78,9 @@ class TargetSection(Section):
     max_gap: Annotated[Count, Field(le=_MOST_REGISTERS_READ)] = 0
     request_gap: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 0.0
     image: str | None = None
+    crystal_hz: Annotated[Count, Field(ge=_SLOWEST_CRYSTAL_HZ, le=_FASTEST_CRYSTAL_HZ)] = DEFAULT_CRYSTAL_HZ
+    uart: str | None = None
+    step_function: str | None = None
     clock: Literal["rig", "device"] = "rig"
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
     handshake: Handshake | None = None
@@ -99,7 +107,7 @@ class TargetSection(Section):
 
     @model_validator(mode="after")
     def _is_ours_or_theirs(self) -> Self:
-        other_kinds_keys = ("image", "clock", "watchdog") if self.registers else _THIRD_PARTY_KEYS
+        other_kinds_keys = ("clock", "watchdog") if self.registers else _THIRD_PARTY_KEYS
         if misplaced := self.model_fields_set.intersection(other_kinds_keys):
             cause = "is for our own firmware, not for" if self.registers else "is only for"
             raise KeyProblem(min(misplaced), f"{cause} a device described by [target.registers]")

@@ -78,7 +78,7 @@ def write_build(path: Path, files: dict[str, bytes]) -> None:
 def _firmware_files(plan: CasePlan) -> dict[str, bytes]:
     """The generated C, and what was built for the target if the rig starts that itself."""
     if not isinstance(plan.program, Kernel):
-        return {}
+        return {} if plan.options.image is None else {f"firmware/{plan.target}/given.elf": plan.options.image}
     files = {f"firmware/{name}": text.encode() for name, text in emit_c(plan.program).items()}
     files[KERNEL] = canonical_form(plan.program)
     if plan.options.image is not None or is_url(plan.target):

@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 from firmware.runtime.sources import Chip
 from targets.errors import FirmwareCrash, SetupError, TargetError
-from targets.runners.emulator.chip_model import chip_model
+from targets.runners.emulator.chip_model import DEFAULT_CRYSTAL_HZ, chip_model
 from targets.runners.emulator.library import LINE_BYTES, TICKS_PER_S, native_library
 from targets.runners.emulator.machine import assemble
 from targets.runners.emulator.program import read_program
 from targets.runners.emulator.stops import Stop, crash_text
-
-# A Nucleo's and a Discovery board's external clock.
-DEFAULT_CRYSTAL_HZ = 8_000_000
 
 # Ticks are counted in 64 bits. Half of that leaves room for any event that is still to come.
 _LAST_TICK = 2**63
@@ -65,6 +62,7 @@ class Board:
         self.crashes: list[str] = []
         self.restarts = 0
         """How often the chip has been reset, other than by the rig."""
+        self.reset_at_s = 0.0
         self._native = native_library()
         self._machine = assemble(chip, self.model, self.program)
         self._address = self._machine.address
@@ -119,15 +117,15 @@ class Board:
 
     def boot(self, longest_s: float) -> None:
         """Run until the start-up code has initialised the variables: to `main`, or the first sleep or interrupt."""
-        until = self._tick_after(longest_s)
-        self.seen.is_booting = True
+        until = round((self.reset_at_s + longest_s) * TICKS_PER_S)
         while self.seen.is_booting and self.seen.now < until:
             self._run_a_while(until, listens=False)
         self.seen.is_booting = False
-        self._now = self.seen.now
+        self._now = max(self._now, self.seen.now)
 
     def press_reset(self) -> None:
         """Reset the chip by its pin."""
+        self.reset_at_s = self.now()
         self._native.board_reset(self._address, _ResetCause.PIN)
 
     def jump(self, address: int) -> None:
@@ -276,4 +274,5 @@ class Board:
             place = self.program.place_of(self.seen.stop_pc)
             raise FirmwareCrash(f"the firmware resets the chip again and again, in {place}")
         self.restarts += 1
+        self.reset_at_s = now / TICKS_PER_S
         self._native.board_reset(self._address, cause)

@@ -9,6 +9,9 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+# A Nucleo's and a Discovery board's external clock.
+DEFAULT_CRYSTAL_HZ = 8_000_000
+
 _WORD_BYTES = 4
 
 
@@ -44,6 +47,8 @@ class ChipModel:
     flash: Region
     ram: Region
     core_coupled_ram: Region
+    architectures: Sequence[int]
+    """Those whose code it runs, as the ELF attribute Tag_CPU_arch numbers them."""
     uart: str
     """The one that our own firmware uses."""
     peripherals: Mapping[str, Peripheral]
@@ -88,6 +93,7 @@ def chip_model(chip_name: str) -> ChipModel:
         flash=Region(*table["flash"]),
         ram=Region(*table["ram"]),
         core_coupled_ram=Region(*table.get("core_coupled_ram", (0, 0))),
+        architectures=table["architectures"],
         uart=table["uart"],
         peripherals={name: Peripheral(**entry) for name, entry in table["peripherals"].items()},
         names=table.get("names", {}),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from elftools.elf.constants import SH_FLAGS
 from elftools.elf.elffile import ELFFile
-from elftools.elf.sections import SymbolTableSection
+from elftools.elf.sections import ARMAttributesSection, SymbolTableSection
 
 from targets.errors import SetupError
 from targets.runners.emulator.chip_model import ChipModel, Region
@@ -26,6 +26,9 @@ _BOOT_VECTORS = struct.Struct("<II")
 
 # The address of Thumb code, the only kind that a Cortex-M has, is given with this bit set.
 _THUMB_BIT = 1
+
+# The code of ARMv7 in Tag_CPU_arch. Lower ones are older, and are what plain assembler files state.
+_ARMV7 = 10
 
 # A linker script's reservation for the stack or the heap holds no variables.
 _RESERVATION = re.compile("stack|heap", re.IGNORECASE)
@@ -88,6 +91,7 @@ def read_program(elf: bytes, model: ChipModel, chip_name: str) -> Program:
         if file["e_machine"] != "EM_ARM" or not file.little_endian:
             raise SetupError(f"the image is for {file.get_machine_arch()}, and the {chip_name} is a little-endian ARM")
         flash = _flash_content(file, model, chip_name)
+        _check_architecture(file, model, chip_name)
         stack_top = _checked_stack_top(flash, model, chip_name)
         symbols = tuple(_symbols(file))
         in_ram = _sections_in_ram(file, model)
@@ -97,6 +101,16 @@ def read_program(elf: bytes, model: ChipModel, chip_name: str) -> Program:
         raise SetupError(f"the image is not an ELF file, or is damaged: {error}. Build it again") from error
     ram_bytes = sum(region.size for _, region in in_ram)
     return Program(elf, flash, ram_bytes, _stack_limit(stack_top, in_ram, symbols, model), symbols, _by_name(symbols))
+
+
+def _check_architecture(file: ELFFile, model: ChipModel, chip_name: str) -> None:
+    """Refuse code for a processor with more instructions. An image without Arm's build attributes cannot be told."""
+    for section in file.iter_sections("SHT_ARM_ATTRIBUTES"):
+        assert isinstance(section, ARMAttributesSection)
+        groups = [group for vendor in section.iter_subsections("aeabi") for group in vendor.iter_subsubsections()]
+        for attribute in (attribute for group in groups for attribute in group.iter_attributes("TAG_CPU_ARCH")):
+            if attribute.value >= _ARMV7 and attribute.value not in model.architectures:
+                raise SetupError(f"the image is compiled for another processor than the {chip_name}'s. Check -mcpu")
 
 
 def _flash_content(file: ELFFile, model: ChipModel, chip_name: str) -> bytes:

@@ -74,7 +74,10 @@ def test_a_link_that_misbehaves_changes_no_value(target):
     faulty = run(*faults, target=target, **link)
     assert faulty.passed, faulty.problems
     assert faulty.metrics["link.retries"] > 3
-    assert np.array_equal(faulty.trace["valve"], run().trace["valve"])
+    assert faulty.metrics["firmware.mismatches"] == 0
+    # In board time the retries also make some answers reach the plant late.
+    is_unchanged = np.array_equal(faulty.trace["valve"], run().trace["valve"])
+    assert is_unchanged == (target == "host")
 
 
 def test_while_the_link_is_down_the_plant_goes_on_and_the_deadlines_are_missed():

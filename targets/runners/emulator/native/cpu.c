@@ -312,6 +312,7 @@ EXPORT void board_reset(board *b, int cause)
     b->woke_at_cycle = 0;
     b->fpu_is_on = b->has_event = false;
     b->seen.is_asleep = false;
+    b->seen.is_booting = true;
     b->seen.stop = STOP_NONE;
     b->next_due = 0;
     b->task = NULL;

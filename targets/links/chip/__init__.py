@@ -1,0 +1,1 @@
+"""Reaching firmware on an emulated chip through its variables and its pins."""
