@@ -44,12 +44,12 @@ def rows() -> Iterator[Row]:
     """Measure each figure."""
     built_in, unreduced = _case({}), _case(_UNREDUCED)
     orders = f"{built_in.dense.filter.nstates} + {built_in.dense.controller.nstates} states"
-    for cpu, peer, goal in ((M4, "CMSIS-DSP q31", 0.5), (M0, "CMSIS-DSP q31", 0.4), (M4, "software floats", 0.05)):
+    for cpu, peer, goal in ((M4, "CMSIS-DSP q31", 0.25), (M0, "CMSIS-DSP q31", 0.4), (M4, "software floats", 0.05)):
         theirs, how = _best_peer(built_in, cpu, q31=peer.startswith("CMSIS"))
         ours, whole = _ours(built_in, cpu, _REDUCED_TOLERANCE_K), _ours(unreduced, cpu, _TOLERANCE_K)
-        what = f"Digester step on {cpu.title()}, against {peer} at {orders}"
-        yield Row(what, f"{ours / theirs:.3f}×: {ours:,} to {theirs:,} ({how})", f"≤ {goal}×", ours <= goal * theirs)
-        yield Row("The same, with `estimator.order` left out", f"{whole / theirs:.3f}×: {whole:,}")
+        what = f"Digester step on {cpu.title()}, against {peer}, both at {orders}"
+        yield Row(what, f"{whole / theirs:.3f}×: {whole:,} to {theirs:,} ({how})", f"≤ {goal}×", whole <= goal * theirs)
+        yield Row("Ours with the built-in rig's reduced filter", f"{ours:,}")
     for points in (3, 5, 7, 10, 13, 17):
         size = {"model.N": points}
         cut, whole = _case(size), _case(size | _UNREDUCED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator
+from typing import TypeGuard
 
 from firmware.emit import c_arithmetic, scalar
 from firmware.emit.commentary import SCALES, origin
@@ -132,6 +133,8 @@ def _arithmetic(routine: Routine) -> Iterator[str]:
     yield c_arithmetic.PRELUDE
     if has_saturating_sum or routine.applies(Divide):
         yield c_arithmetic.NARROW
+    if any(isinstance(add, scalar.Add) and _is_table_entry(add.left) for add in routine.body):
+        yield c_arithmetic.STORED
     if routine.applies(Clamp) or routine.applies(Lookup):
         yield c_arithmetic.CLAMP
     if routine.applies(Select):
@@ -242,7 +245,7 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
                 half_word = f"INT64_C(1) << {shift - 1}" if shift else "0"
                 yield f"{indent}acc = {half_word};"
             case scalar.Add():
-                yield indent + _added(statement)
+                yield indent + _added(statement, in_loop=indent != _INDENT)
             case scalar.End(result, shift, saturate):
                 value = f"narrow(acc, {shift}, &saturations)" if saturate else f"(int32_t)(acc >> {shift})"
                 yield f"{indent}{_operand(result)} = {value};"
@@ -250,7 +253,7 @@ def _block(body: tuple[Statement, ...], indent: str) -> Iterator[str]:
                 yield f"{indent}{_operand(statement.result)} = {_applied(statement)};"
 
 
-def _added(add: scalar.Add) -> str:
+def _added(add: scalar.Add, *, in_loop: bool) -> str:
     left = add.left
     if isinstance(left, int) and left.bit_count() == 1:
         # A power of two, which needs no multiplier.
@@ -259,8 +262,15 @@ def _added(add: scalar.Add) -> str:
         return f"acc {operator} (int64_t){_operand(add.right)}{times};"
     if isinstance(left, Constant) and left.word.bit_count() == 1:
         return f"acc {'-=' if add.negate else '+='} (int64_t){_operand(add.right)} * {left.identifier};"
-    factor = signed_text(left, _operand(left), negate=add.negate)
-    return f"MAC({factor}, {_operand(add.right)});"
+    coefficient = _operand(left)
+    # In a loop `stored` is slower, because the entries are then fetched early and kept on the stack.
+    if _is_table_entry(left) and not in_loop:
+        coefficient = f"stored({left.array.identifier})[{subscript_text(left)}]"
+    return f"MAC({signed_text(left, coefficient, negate=add.negate)}, {_operand(add.right)});"
+
+
+def _is_table_entry(operand: Operand) -> TypeGuard[Element]:
+    return isinstance(operand, Element) and operand.array.role == "table" and operand.array.indexed
 
 
 def _applied(statement: scalar.Apply) -> str:

@@ -66,6 +66,19 @@ static inline int32_t narrow(int64_t sum, int32_t shift, uint32_t *saturations)
 }}
 """
 
+STORED = """\
+/* The table itself. On Thumb-2, Clang is kept from knowing that. It would build each entry from two
+ * instructions, where one instruction loads two entries. */
+static inline const int32_t *stored(const int32_t *table)
+{
+    const int32_t *same = table;
+#if defined(__clang__) && defined(__thumb2__)
+    __asm__("" : "+r"(same));
+#endif
+    return same;
+}
+"""
+
 CLAMP = """\
 static inline int32_t clamp(int32_t value, int32_t low, int32_t high)
 {
