@@ -10,18 +10,19 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from firmware.kernel.program import Kernel
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings
 from firmware.runtime.sources import chips
 from targets.device import Device, Link, Provenance, Wire
-from targets.devices.firmware import FirmwareDevice, Timing
+from targets.devices.firmware import FirmwareDevice, Timing, read_identity, url_on_line
 from targets.devices.float_model import FloatModel
 from targets.devices.master import Master, Serving
 from targets.devices.on_board import CrashedAtStart, OnBoard
 from targets.devices.own_image import ImageSetup, run_own_image
 from targets.devices.polling_master import PollingMaster
 from targets.devices.third_party import DeviceMap, ThirdPartyDevice
-from targets.errors import FirmwareCrash, SetupError, TargetError
+from targets.errors import FirmwareCrash, NoReply, SetupError, TargetError
 from targets.links.buses import Bus, bus_of, check_library, check_url, is_url, open_bus
-from targets.links.modbus.client import LinkSettings, connect
+from targets.links.modbus.client import Client, LinkSettings, connect
 from targets.links.modbus.wire import parse_url
 from targets.links.opcua import addresses as opcua
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
@@ -34,11 +35,8 @@ if TYPE_CHECKING:
 # The target that evaluates the kernel in floating point, with no firmware.
 MODEL = "model"
 
-# Our firmware always answers to this Modbus unit id.
-_FIRMWARE_UNIT = 1
-
-# One byte on its serial line: ten bits at 115200 baud.
-_CHARACTER_S = 10 / 115_200
+# An image of hilrig 0.1.0 answers to this Modbus unit id, whatever its rig file says.
+_FIRST_RELEASE_UNIT = 1
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,8 @@ class Options:
 
     link: LinkSettings = field(default_factory=LinkSettings)
     timing: Timing = field(default_factory=Timing)
+    runtime: RuntimeSettings = DEFAULT_SETTINGS
+    """What is built into our firmware beside its kernel."""
     image: bytes | None = None
     """An ELF file to run in place of the one that would be built."""
     own_image: ImageSetup | None = None
@@ -162,17 +162,17 @@ def _connect_third_party(url: str, device_map: DeviceMap, options: Options) -> I
 
 @contextmanager
 def _connect_firmware(url: str, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
-    with connect(url, options.link, options.wrap, reconnects=True) as client:
-        device = FirmwareDevice(client, kernel, options.timing)
+    with connect(url_on_line(url, options.runtime.line), options.link, options.wrap, reconnects=True) as client:
+        device = FirmwareDevice(client, kernel, options.timing, options.runtime)
         description = f"Our firmware on the device at {url}. The rig cannot tell a board from an emulator."
-        yield device, Provenance(url, description, physical=True, identity=f"{device.identity:016x}")
+        yield device, _identified(Provenance(url, description, physical=True), device)
 
 
 @contextmanager
 def _start_firmware(runner: Runner, kernel: Kernel, options: Options) -> Iterator[tuple[Device, Provenance]]:
     if missing := runner.missing():
         raise TargetError(missing)
-    build = runner.build(kernel) if options.image is None else _build_from_image(runner, options.image)
+    build = runner.build(kernel, options.runtime) if options.image is None else _build_from_image(runner, options.image)
     with runner.start(build) as running:
         provenance = Provenance(
             runner.name,
@@ -183,15 +183,16 @@ def _start_firmware(runner: Runner, kernel: Kernel, options: Options) -> Iterato
             instructions_per_tick=running.instructions_per_tick,
             clock_hz=running.clock_hz,
             has_board_time=runner.has_board_time,
-            character_s=_CHARACTER_S if running.url.startswith("rtu:") else 0.0,
+            character_s=options.runtime.line.character_s if running.url.startswith("rtu:") else 0.0,
         )
         if running.board:
             yield _firmware_on_board(running.board, kernel, options, provenance)
             return
         try:
-            with connect(running.url, replace(options.link, unit=_FIRMWARE_UNIT), options.wrap) as client:
-                device = FirmwareDevice(client, kernel, options.timing)
-                yield device, replace(provenance, identity=f"{device.identity:016x}")
+            link = _firmware_link(options, lambda settings: connect(running.url, settings))
+            with connect(running.url, link, options.wrap) as client:
+                device = FirmwareDevice(client, kernel, options.timing, options.runtime)
+                yield device, _identified(provenance, device)
         except TargetError as error:
             if exit_message := running.exit_message():
                 raise TargetError(f"{error}; {exit_message}") from error
@@ -200,8 +201,8 @@ def _start_firmware(runner: Runner, kernel: Kernel, options: Options) -> Iterato
 
 def _firmware_on_board(board: Board, kernel: Kernel, options: Options, known: Provenance) -> tuple[Device, Provenance]:
     try:
-        client = board_client(board, replace(options.link, unit=_FIRMWARE_UNIT), options.wrap)
-        device = FirmwareDevice(client, kernel, options.timing)
+        link = _firmware_link(options, lambda settings: nullcontext(board_client(board, settings)))
+        device = FirmwareDevice(board_client(board, link, options.wrap), kernel, options.timing, options.runtime)
     except FirmwareCrash as crash:
         inputs, outputs = (tuple(port.name for port in ports) for ports in (kernel.inputs, kernel.outputs))
         return CrashedAtStart(inputs, outputs, crash), known
@@ -210,7 +211,29 @@ def _firmware_on_board(board: Board, kernel: Kernel, options: Options, known: Pr
     longest_pause_s = (
         math.inf if uses_its_clock else 2 * frame_gap_s(board, board.model.uart) + options.link.request_gap_s
     )
-    return OnBoard(device, board, longest_pause_s), replace(known, identity=f"{device.identity:016x}")
+    return OnBoard(device, board, longest_pause_s), _identified(known, device)
+
+
+def _firmware_link(
+    options: Options, open_client: Callable[[LinkSettings], AbstractContextManager[Client]]
+) -> LinkSettings:
+    """Find the unit id at which firmware that we have started answers."""
+    link = replace(options.link, unit=options.runtime.line.unit)
+    if options.image is None or link.unit == _FIRST_RELEASE_UNIT:
+        return link
+    try:
+        with open_client(link) as client:
+            read_identity(client)
+    except NoReply:
+        return replace(link, unit=_FIRST_RELEASE_UNIT)
+    return link
+
+
+def _identified(known: Provenance, device: FirmwareDevice) -> Provenance:
+    description = known.description
+    if device.is_first_release:
+        description += " Built by hilrig 0.1.0: not safe at power-up, and with no watchdog unless a master sets one."
+    return replace(known, description=description, identity=f"{device.identity:016x}")
 
 
 def _build_from_image(runner: Runner, elf: bytes) -> FirmwareBuild:

@@ -17,11 +17,21 @@ JSON = "registers.json"
 # The version of the JSON file's layout.
 _FORMAT = 1
 _REGISTER_COUNTS = {"uint16": 1, "int32": 2, "uint32": 2, "uint64": 4}
-_BLOCK_STARTS = {"info": reg.INFO_AT, "settings": reg.SETTINGS_AT, "inputs": reg.INPUTS_AT, "results": reg.RESULTS_AT}
+_BLOCK_STARTS = {
+    "info": reg.INFO_AT,
+    "settings": reg.SETTINGS_AT,
+    "boot": reg.BOOT_AT,
+    "inputs": reg.INPUTS_AT,
+    "results": reg.RESULTS_AT,
+}
+_RESET_CAUSES = (
+    f"{reg.RESET_POWER_UP} power-up, {reg.RESET_EXTERNAL} reset pin or debugger, "
+    f"{reg.RESET_WATCHDOG} hardware watchdog, {reg.RESET_FAULT} fault"
+)
 _WRITABLE_BLOCKS = ("settings", "inputs")
 _MEANINGS = {
     FREEZE_REQUEST: "Above 0, control stops",
-    CONTROLLER_STATUS: "0 in control, 1 while held, 2 while a reading is out of range",
+    CONTROLLER_STATUS: "0 in control, 1 while held or not yet started, 2 while a reading is out of range, 3 manual",
 }
 
 
@@ -109,7 +119,11 @@ def _entries(kernel: Kernel, base: int) -> list[Entry]:
         entry("info", 8, "ticks_per_s", "uint32", "The rate of the step timer"),
         entry("settings", reg.SETTING_COMMAND, "command", "uint16", f"Write {reg.COMMAND_RESET} to reset the law"),
         entry("settings", reg.SETTING_PERIOD_US, "period_us", "uint32", "Step by the device's clock. 0: on request"),
-        entry("settings", reg.SETTING_WATCHDOG_MS, "watchdog_ms", "uint32", "Hold when requests stop. 0: never"),
+        entry("settings", reg.SETTING_WATCHDOG_MS, "watchdog_ms", "uint32", "Hold when requests stop. 0: as built in"),
+        entry("boot", reg.BOOT_RESET_CAUSE, "reset_cause", "uint16", _RESET_CAUSES),
+        entry("boot", reg.BOOT_EXCEPTION, "exception", "uint16", "After a fault, the processor's exception number"),
+        entry("boot", reg.BOOT_PERIOD_US, "built_in_period_us", "uint32", "What period_us is at power-up"),
+        entry("boot", reg.BOOT_WATCHDOG_MS, "built_in_watchdog_ms", "uint32", "The rig file's watchdog. 0: none"),
         *ports("inputs", 0, kernel.inputs),
         entry("inputs", 2 * len(kernel.inputs), "request", "uint16", "Write it last. A new count asks for one step"),
         entry("results", reg.RESULT_DONE, "done", "uint16", "The last request that was served"),

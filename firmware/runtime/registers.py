@@ -27,6 +27,7 @@ HOLD_INPUT = 0
 # The first address of each block.
 INFO_AT = 0
 SETTINGS_AT = 16
+BOOT_AT = 32
 INPUTS_AT = 256
 RESULTS_AT = 512
 
@@ -39,12 +40,38 @@ SETTING_PERIOD_US = 2
 SETTING_WATCHDOG_MS = 4
 SETTINGS_SIZE = 6
 
+# Offsets in the boot block, and its length. It says why the device last started, and what is built into it.
+BOOT_RESET_CAUSE = 0
+BOOT_EXCEPTION = 1
+BOOT_PERIOD_US = 2
+BOOT_WATCHDOG_MS = 4
+BOOT_SIZE = 6
+
+# Why the device last started.
+RESET_POWER_UP = 1
+RESET_EXTERNAL = 2
+RESET_WATCHDOG = 3
+RESET_FAULT = 4
+
 # Offsets in the results block.
 RESULT_DONE = 0
 RESULT_STEPS = 1
 RESULT_SATURATIONS = 2
 RESULT_STEP_TICKS = 4
 RESULT_OUTPUTS = 6
+
+# The step timer locks to a master whose inputs come within period / 4 of once a period. Each input moves the next
+# step by 1 / 4 of its distance from midway, and by period / 32 at most: so it follows clocks that differ by 3%.
+LOCK_TOLERANCE_DIVISOR = 4
+LOCK_GAIN_DIVISOR = 4
+LOCK_LIMIT_DIVISOR = 32
+
+# An RTU frame has at least a unit id, a function and a CRC.
+SHORTEST_FRAME = 4
+# The reply to function 6 is a copy of the request, so its echo looks like the same request again. One that starts
+# within t3.5 is an echo. A later one is served this many times in a row, if each comes within this time of its reply.
+MOST_REPEATED_WRITES = 2
+LATE_ECHO_MS = 200
 
 # On a PLC the whole map is offset by this address, where OpenPLC keeps %MD0.
 PLC_BASE = 2048

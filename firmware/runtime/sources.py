@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from firmware.emit.c import emit_c
 from firmware.emit.lowering import lower
+from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
 from firmware.runtime.registers import c_header
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings, SerialLine
+from firmware.runtime.settings_files import Setting, c_settings
 
 _HERE = Path(__file__).parent
 _SHARED_FILES = ("board.h", "device.c", "device.h", "modbus.c", "modbus.h")
-_CORTEX_M_FILES = ("cortex_m.c", "cortex_m.ld", "rtu.c", "rtu.h")
-# Stack for the calls down to the kernel's step, and from it to the 64-bit division.
-_CALL_BYTES = 512
+_CORTEX_M_FILES = ("cortex_m.c", "cortex_m.ld", "line.c", "line.h", "rtu.c", "rtu.h")
+# Stack for the calls down to the kernel's step, from it to the 64-bit division, and for an interrupt on top.
+_CALL_BYTES = 576
 # Stack for the compiler's own temporaries in the step's frame.
 _SPILL_BYTES = 256
 # A word is stored as an int32_t.
@@ -37,6 +41,17 @@ class Chip:
     ram: tuple[int, int]
     """Start address, and size in bytes."""
     clock_hz: int
+    serial_exception: int
+    """The exception number of the serial port's interrupt."""
+    alarm_exception: int
+    """That of the timer that ends a sleep."""
+    parities: Sequence[str]
+    """Those that its serial port can do."""
+    ports: Sequence[str]
+    """What the names of each port's pins start with."""
+    pins_per_port: int
+    taken_pins: Sequence[str]
+    """Pins that cannot be the direction pin."""
     qemu: str | None = None
     """QEMU's machine for it."""
     qemu_serial: int = 0
@@ -61,9 +76,9 @@ def chips() -> dict[str, Chip]:
     return found
 
 
-def host_sources(kernel: Kernel) -> dict[str, str]:
+def host_sources(kernel: Kernel, settings: RuntimeSettings = DEFAULT_SETTINGS) -> dict[str, str]:
     """Collect the C sources of the program for this computer, by file name."""
-    return _shared_sources(kernel) | _read("host", "main.c")
+    return _shared_sources(kernel) | {"settings.h": c_settings(kernel, settings)} | _read("host", "main.c")
 
 
 def frame_estimate(kernel: Kernel) -> int:
@@ -72,7 +87,9 @@ def frame_estimate(kernel: Kernel) -> int:
     return _WORD_BYTES * local_words + _SPILL_BYTES
 
 
-def chip_sources(kernel: Kernel, chip: Chip, frame_bytes: int) -> dict[str, str]:
+def chip_sources(
+    kernel: Kernel, chip: Chip, frame_bytes: int, settings: RuntimeSettings = DEFAULT_SETTINGS
+) -> dict[str, str]:
     """Collect the sources, linker scripts and Makefile of a chip's image, by file name.
 
     The stack holds the deepest chain of calls, provided that no frame is larger than `frame_bytes`.
@@ -82,9 +99,39 @@ def chip_sources(kernel: Kernel, chip: Chip, frame_bytes: int) -> dict[str, str]
         **_shared_sources(kernel),
         **_read("c", *_CORTEX_M_FILES),
         **_read(chip.name, "board.c"),
+        "settings.h": c_settings(kernel, settings, _chip_settings(chip, settings.line)),
         "memory.ld": _memory_script(kernel, chip, frame_bytes),
         "Makefile": makefile_head + (_HERE / "c" / "cortex_m.mk").read_text("utf-8"),
     }
+
+
+def _chip_settings(chip: Chip, line: SerialLine) -> list[Setting]:
+    """List what `board.c` and `cortex_m.c` need. Raise `DesignError` if the chip cannot serve this line."""
+    if line.parity not in chip.parities:
+        raise DesignError(f"target.parity: the {chip.name} cannot do {line.parity}. Give {' or '.join(chip.parities)}")
+    pin_name = line.direction_pin(chip.name)
+    port, pin = (0, 0) if pin_name is None else _find_pin(chip, pin_name)
+    return [
+        Setting("LINE_HAS_PARITY", int(line.parity != "none"), line.parity),
+        Setting("LINE_PARITY_IS_ODD", int(line.parity == "odd"), line.parity),
+        Setting("HAS_DIRECTION_PIN", int(pin_name is not None), "for an RS-485 transceiver; high while sending"),
+        Setting("DIRECTION_PORT", port, "from 0"),
+        Setting("DIRECTION_PIN", pin, "within its port"),
+        Setting("SERIAL_EXCEPTION", chip.serial_exception, "the serial port's interrupt"),
+        Setting("ALARM_EXCEPTION", chip.alarm_exception, "the interrupt that ends a sleep"),
+    ]
+
+
+def _find_pin(chip: Chip, name: str) -> tuple[int, int]:
+    """Return the numbers of a free pin's port, and of the pin within it."""
+    for port, prefix in enumerate(chip.ports):
+        for pin in range(chip.pins_per_port):
+            if name.upper() in (f"{prefix}{pin}", f"{prefix}{pin:02}") and f"{prefix}{pin}" not in chip.taken_pins:
+                return port, pin
+    raise DesignError(
+        f"target.direction_pin: {name!r} is no free pin of the {chip.name}. Give one from {chip.ports[0]}0 to "
+        f"{chip.ports[-1]}{chip.pins_per_port - 1}, but not {', '.join(chip.taken_pins)}"
+    )
 
 
 def _memory_script(kernel: Kernel, chip: Chip, frame_bytes: int) -> str:

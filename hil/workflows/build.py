@@ -8,6 +8,7 @@ from pathlib import Path
 from firmware.emit.vectors import vectors_csv
 from firmware.runtime.register_table import JSON, register_files
 from firmware.runtime.registers import identity
+from firmware.runtime.settings import RuntimeSettings
 from hil.catalog.assembly import Design
 from hil.catalog.channels import channel_of
 from hil.core.errors import InputError
@@ -16,6 +17,7 @@ from hil.rigfile.load import RigFile
 from hil.rigfile.setup import CaseSetup
 from hil.storage.folder import make_folder
 from hil.workflows.design import design
+from hil.workflows.runtime_settings import runtime_settings
 from targets.launch import MODEL
 from targets.links.buses import is_url
 from targets.runners import FirmwareBuild, Runner, all_runners, find_runner
@@ -39,12 +41,18 @@ def only_design(rig_file: RigFile, case: str | None = None) -> tuple[CaseSetup, 
     chosen, *others = [*plain[:1], *overriding]
     firmware = design(chosen)
     for other in others:
-        if identity(design(other).kernel) != identity(firmware.kernel):
+        if identity(design(other).kernel) != identity(firmware.kernel) or _built_in(other) != _built_in(chosen):
             raise InputError(
                 f"{rig_file.source}: cases.{other.name}.set: gives this case other firmware than {chosen.name} has. "
                 f"Say which you mean, as in --case {chosen.name}"
             )
     return chosen, firmware
+
+
+def _built_in(setup: CaseSetup) -> RuntimeSettings:
+    """Return the settings that a case could override without changing its kernel."""
+    with blaming(setup.source):
+        return replace(runtime_settings(setup), power_up_inputs={}, power_up_outputs={})
 
 
 def runner_to_build(target: str) -> Runner:
@@ -59,7 +67,7 @@ def build_for(setup: CaseSetup, firmware: Design, runner: Runner) -> FirmwareBui
     """Build the firmware, and add its register map and its test vectors."""
     kernel = firmware.kernel
     with blaming(setup.source):
-        built = runner.build(kernel)
+        built = runner.build(kernel, runtime_settings(setup))
     # The first input is the freeze request, which is no signal.
     channels = [channel_of(setup.signals[port.name]) for port in kernel.inputs[1:]]
     texts = register_files(kernel, runner.base) | {_VECTORS: vectors_csv(kernel, channels)}

@@ -10,13 +10,12 @@ from hil.core.errors import InputError
 from hil.rigfile.document import blaming
 from hil.rigfile.load import RigFile
 from hil.workflows.build import only_design
+from hil.workflows.runtime_settings import runtime_settings
+from targets.devices.firmware import url_on_line
 from targets.links.modbus.client import LinkSettings
 from targets.links.modbus.wire import is_url
 from targets.runners import find_runner
 from targets.system import flashing
-
-# The Modbus address at which our firmware answers.
-_OUR_UNIT = 1
 
 
 def flash_board(
@@ -52,11 +51,13 @@ def flash_board(
     loader = flashing.choose_loader(name, drive, probe)
     url = flashing.board_url(port or (section.device if is_url(section.device) else None), loader)
     with blaming(setup.source):
-        built = find_runner(name).build(design.kernel)
+        settings = runtime_settings(setup)
+        built = find_runner(name).build(design.kernel, settings)
 
     route = f"through {drive}" if drive else f"with {loader.tool}"
     say(f"Loading {setup.schema.name} {route}.")
     flashing.load(loader, built)
     expected = identity(design.kernel)
-    flashing.confirm(url, expected, LinkSettings(_OUR_UNIT, section.timeout, section.retries, section.boot))
+    link = LinkSettings(settings.line.unit, section.timeout, section.retries, section.boot)
+    flashing.confirm(url_on_line(url, settings.line), expected, link, settings)
     return f"The board at {url} runs firmware {expected:016x}, which is this rig's."

@@ -24,6 +24,7 @@ from hil.rigfile.setup import CaseSetup
 from hil.rigfile.wiring import wire
 from hil.storage.baseline_file import read_baseline
 from hil.workflows.design import design, process_of
+from hil.workflows.runtime_settings import runtime_settings, timer_period_s
 from targets.devices.firmware import Timing
 from targets.devices.third_party import DeviceMap
 from targets.errors import SetupError
@@ -34,10 +35,6 @@ from targets.links.point import of_kind
 
 # No chip here has a tenth of this much flash, debugging information included.
 _MAX_IMAGE_BYTES = 64_000_000
-
-# The firmware's timer counts microseconds in 32 bits.
-_SHORTEST_TIMER_S = 1e-6
-_LONGEST_TIMER_S = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,14 +164,17 @@ def _check_faults(case: Case, target: str, program: Kernel | DeviceMap) -> None:
 
 def _launch_options(setup: CaseSetup, target: str, speed: float | None) -> Options:
     section = setup.schema.target
-    period_s = setup.schema.sample_time / (speed or 1) if section.clock == "device" else 0.0
-    if period_s and not _SHORTEST_TIMER_S <= period_s <= _LONGEST_TIMER_S:
-        raise KeyProblem("target.clock", f"the device's timer runs from 1 us to {_LONGEST_TIMER_S} s")
+    period_s = timer_period_s(setup, speed)
     if (period_s or section.watchdog) and not keeps_time(target):
         chip = target.rpartition(":")[2]
         cause = f"the clock of {target} counts instructions, not seconds. Use {chip}, or a board"
         raise KeyProblem("target.clock" if period_s else "target.watchdog", cause)
-    return Options(link_settings(setup, target), Timing(period_s, section.watchdog), _image(setup, target))
+    return Options(
+        link_settings(setup, target),
+        Timing(period_s, section.watchdog),
+        runtime_settings(setup, speed),
+        _image(setup, target),
+    )
 
 
 def _image(setup: CaseSetup, target: str) -> bytes | None:

@@ -16,6 +16,7 @@ from hil.core.signals import ESTIMATE, SETPOINT, Boolean, Signal, Source
 from hil.rigfile.document import blaming
 from hil.rigfile.load import RigFile
 from hil.rigfile.schema.entries import OpcUaEntry
+from hil.rigfile.schema.target import OUR_FIRMWARES_KEYS
 from hil.rigfile.setup import CaseSetup
 from hil.workflows.plan import CasePlan, plan_case
 from targets.devices.polling_master import Serving, served_map
@@ -34,8 +35,6 @@ _FLOAT32_REGISTERS = 2
 # In OPC UA, namespace 0 is the standard's and 1 the server's own.
 _NAMESPACE = 2
 
-_OUR_FIRMWARES_KEYS = ("image", "clock", "watchdog")
-
 # How a requirement names an estimate: in its metric, or in an expression.
 _ESTIMATE_NAME = re.compile(rf"^estimation\.(\w+)\.|\b(\w+){ESTIMATE}\b")
 
@@ -47,7 +46,7 @@ def with_register_map(rig_file: RigFile, listen: str = "") -> RigFile:
     """
     target = rig_file.schema.target
     if not target.registers:
-        removed = {f"target.{key}": None for key in _OUR_FIRMWARES_KEYS if key in target.model_fields_set}
+        removed = {f"target.{key}": None for key in ("image", *OUR_FIRMWARES_KEYS) if key in target.model_fields_set}
         rig_file = rig_file.with_overrides({"target.registers": _default_registers(rig_file.setups())} | removed)
     target = rig_file.schema.target
     if bus_of(listen) is not Bus.OPC_UA or any(isinstance(entry, OpcUaEntry) for entry in target.registers.values()):

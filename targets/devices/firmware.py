@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from firmware.emit.first_release import running_kernel
 from firmware.kernel.program import WORD_MAX, WORD_MIN, Kernel
 from firmware.runtime import registers as reg
+from firmware.runtime.settings import RuntimeSettings, SerialLine
 from targets.device import Reply
 from targets.devices.handshake import await_done, next_count
 from targets.errors import TargetError
@@ -27,6 +28,10 @@ _WORD_WIDTH = 2
 # The command, a spare register, the step period in µs and the watchdog's timeout in ms.
 _SETTINGS = struct.Struct(">HHII")
 _NO_COMMAND = 0
+
+# The cause of the last reset, a fault's exception number, and the built-in period in µs and watchdog in ms.
+_BOOT = struct.Struct(">HHII")
+_BOOT_WIDTHS = (1, 1, 2, 2)
 
 # The firmware's counters wrap around: the steps at 16 bits, the saturations at 32.
 _STEPS_MODULUS = 2**16
@@ -69,19 +74,45 @@ def read_identity(client: Client) -> FirmwareInfo:
     )
 
 
+def url_on_line(url: str, line: SerialLine) -> str:
+    """Give a serial port the baud rate and the parity of our firmware, unless its URL has line settings of its own."""
+    if not url.startswith("rtu:") or "?" in url:
+        return url
+    return f"{url}?baud={line.baud}&parity={line.parity[0].upper()}"
+
+
+def check_built_in(client: Client, base: int, wanted: RuntimeSettings) -> None:
+    """Raise `TargetError` unless the device was built with this watchdog and this period."""
+    _, _, period_us, watchdog_ms = _BOOT.unpack(client.read(base + reg.BOOT_AT, _BOOT_WIDTHS))
+    if watchdog_ms != wanted.watchdog_ms:
+        raise TargetError(
+            f"the device was built with a watchdog of {watchdog_ms} ms, and this rig's target.watchdog is "
+            f"{wanted.watchdog_ms} ms, where 0 is none. Flash it again"
+        )
+    if period_us != wanted.period_us:
+        clock = "device" if period_us else "rig"
+        raise TargetError(f'the device was built with target.clock = "{clock}", unlike this rig. Flash it again')
+
+
 class FirmwareDevice:
     """A `targets.device.Device` that runs our firmware. Opening it checks its identity and resets the controller."""
 
     detects_restarts = True
     observes_steps = True
 
-    def __init__(self, client: Client, kernel: Kernel, timing: Timing) -> None:
+    def __init__(self, client: Client, kernel: Kernel, timing: Timing, built_in: RuntimeSettings | None = None) -> None:
         self.identity, self._base = read_identity(client)
         if running_kernel(kernel, self.identity) is None:
             raise TargetError(
                 f"the device runs another image: its identity is {self.identity:016x}, "
                 f"and this rig's is {reg.identity(kernel):016x}. Flash it again"
             )
+        # An image of hilrig 0.1.0 has nothing built in. Any other is tested with the watchdog that it will run with.
+        self.is_first_release = self.identity != reg.identity(kernel)
+        if built_in and not self.is_first_release:
+            check_built_in(client, self._base, built_in)
+            if built_in.watchdog_ms:
+                timing = replace(timing, watchdog_s=0.0)
         self.inputs = tuple(signal.name for signal in kernel.inputs)
         self.outputs = tuple(signal.name for signal in kernel.outputs)
         self.counts = client.counts

@@ -11,12 +11,13 @@ import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from targets.errors import SetupError
 
 if TYPE_CHECKING:
     from firmware.kernel.program import Kernel
+    from firmware.runtime.settings import RuntimeSettings
     from targets.runners.emulator.board import Board
 
 # In the order in which the runners are listed to the user.
@@ -33,6 +34,13 @@ class FirmwareBuild:
     ram_bytes: int | None = None
     program: str | None = None
     """The file that this computer can execute, if there is one."""
+
+
+class Builder(Protocol):
+    """A function that builds our firmware."""
+
+    def __call__(self, kernel: Kernel, settings: RuntimeSettings = ...) -> FirmwareBuild:
+        """Build a kernel, and the code around it."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Runner:
     name: str
     """What the user gives as `--target`."""
     summary: str
-    build: Callable[[Kernel], FirmwareBuild]
+    build: Builder
     start: Callable[[FirmwareBuild], AbstractContextManager[Running]]
     missing: Callable[[], str]
     """Returns what this computer lacks and how to install it, or an empty string."""

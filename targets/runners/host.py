@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from firmware.kernel.program import Kernel
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings
 from firmware.runtime.sources import host_sources
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.system.process import run_executable
@@ -20,8 +21,8 @@ def runners() -> list[Runner]:
     return [Runner("host", summary, _build, _start, missing=lambda: lacking("ziglang"))]
 
 
-def _build(kernel: Kernel) -> FirmwareBuild:
-    sources = host_sources(kernel)
+def _build(kernel: Kernel, settings: RuntimeSettings = DEFAULT_SETTINGS) -> FirmwareBuild:
+    sources = host_sources(kernel, settings)
     program = compile_c(sources, ["-mcpu=baseline", "-s"])
     files = {name: text.encode() for name, text in sources.items()}
     files[_PROGRAM] = program

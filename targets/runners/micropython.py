@@ -15,6 +15,8 @@ from firmware import runtime
 from firmware.emit.micropython import emit_micropython
 from firmware.kernel.program import Kernel
 from firmware.runtime import registers
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings
+from firmware.runtime.settings_files import micropython_settings
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.system.process import child, folder_of
 from targets.system.terminal import lacking_terminals, pseudo_terminal
@@ -60,11 +62,12 @@ def _missing() -> str:
     return "the MicroPython interpreter is not on the PATH. Install it: micromamba install -c conda-forge micropython"
 
 
-def _build(kernel: Kernel) -> FirmwareBuild:
+def _build(kernel: Kernel, settings: RuntimeSettings = DEFAULT_SETTINGS) -> FirmwareBuild:
     sources = {path.name: path.read_text("utf-8") for path in sorted(_RUNTIME.glob("*.py"))}
     sources["fixed_viper.py"] = _as_viper(sources["fixed.py"])
     sources["law.py"] = emit_micropython(kernel)
     sources["registers.py"] = _register_map(kernel)
+    sources["settings.py"] = micropython_settings(kernel, settings)
     return FirmwareBuild({name: text.encode() for name, text in sources.items()})
 
 

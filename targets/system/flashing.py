@@ -10,8 +10,9 @@ from pathlib import Path
 
 from serial.tools import list_ports
 
+from firmware.runtime.settings import RuntimeSettings
 from firmware.runtime.sources import Chip, chips
-from targets.devices.firmware import read_identity
+from targets.devices.firmware import check_built_in, read_identity
 from targets.errors import SetupError, TargetError
 from targets.links.modbus.client import LinkSettings, connect
 from targets.links.modbus.wire import is_url, parse_url
@@ -94,8 +95,8 @@ def load(loader: Loader, build: FirmwareBuild) -> None:
         run_tool(loader.tool, [sys.executable, "-P", "-m", loader.tool, *arguments], folder, _LOAD_TIMEOUT_S)
 
 
-def confirm(url: str, identity: int, settings: LinkSettings) -> None:
-    """Raise `TargetError` unless the board soon reports this identity.
+def confirm(url: str, identity: int, settings: LinkSettings, built_in: RuntimeSettings | None = None) -> None:
+    """Raise `TargetError` unless the board soon reports this identity, and has these settings built in.
 
     While it is being programmed, its port may vanish or its old firmware may still answer.
     """
@@ -103,7 +104,9 @@ def confirm(url: str, identity: int, settings: LinkSettings) -> None:
     while True:
         try:
             with connect(url, settings) as client:
-                found = read_identity(client).identity
+                found, base = read_identity(client)
+                if found == identity and built_in:
+                    check_built_in(client, base, built_in)
             if found == identity:
                 return
             cause = f"the board runs another image: its identity is {found:016x}, not {identity:016x}"

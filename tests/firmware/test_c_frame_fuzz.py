@@ -93,7 +93,7 @@ def bad_frame(rng):
 def fuzz(folder, rounds, damage=("", "")):
     """Send a bad frame and a good one in each round. `damage` is an (old, new) replacement in device.c."""
     sources = chip_sources(counting_kernel(), chips()["nrf51"], 0)
-    del sources["board.c"], sources["cortex_m.c"]
+    del sources["board.c"], sources["cortex_m.c"], sources["line.c"]
     sources["device.c"] = sources["device.c"].replace(*damage)
     program = compile_program(sources | {"main.c": DRIVER}, folder, *SANITIZERS, compiler=need("gcc"))
     rng = random.Random(0)

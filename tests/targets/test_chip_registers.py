@@ -16,6 +16,7 @@ import pytest
 import unicorn
 from unicorn import arm_const
 
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings, SerialLine
 from firmware.runtime.sources import chip_sources, chips
 from targets.runners import find_runner
 from tests.targets.counting_law import counting_kernel
@@ -25,6 +26,9 @@ SVD_FILES = {"stm32f4": "STM32F41x.svd", "nrf51": "nrf51.svd"}
 # Where every Cortex-M has its peripherals.
 PERIPHERALS_AT = 0x40000000
 PERIPHERALS_SIZE = 0x20000000
+# The processor's own registers are in no vendor's file.
+CORE_REGISTERS_AT = 0xE000E000
+CORE_REGISTERS_SIZE = 0x1000
 
 
 @dataclass(frozen=True)
@@ -64,15 +68,16 @@ def svd(chip):
 class Boot:
     """The image's start-up, on registers that only remember what is written to them."""
 
-    def __init__(self, name):
+    def __init__(self, name, settings=DEFAULT_SETTINGS):
         chip = chips()[name]
         self.registers = svd(name)
         self.values = {register.address: register.reset for register in self.registers.values()}
         self.written = []
-        flash = find_runner(name).build(counting_kernel()).files["firmware.bin"]
+        flash = find_runner(name).build(counting_kernel(), settings).files["firmware.bin"]
         engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
         engine.mem_map(*chip.flash)
         engine.mem_map(*chip.ram)
+        engine.mem_map(CORE_REGISTERS_AT, CORE_REGISTERS_SIZE)
         engine.mem_write(chip.flash[0], flash)
         engine.mmio_map(
             PERIPHERALS_AT, PERIPHERALS_SIZE, read_cb=self.read, read_ud=None, write_cb=self.write, write_ud=None
@@ -111,18 +116,21 @@ def board_source(name):
 @pytest.mark.parametrize("name", SVD_FILES)
 def test_every_register_is_at_the_vendors_address(name):
     source = board_source(name)
-    ours = re.findall(r"#define (\w+)(\(pin\))? BOARD_REGISTER\((0x\w{8})u", source)
+    ours = re.findall(r"#define (\w+)(\(\w+\))? BOARD_REGISTER\((0x\w{8})u", source)
     assert len(ours) == source.count("BOARD_REGISTER") > 10
-    for register, indexed, address in ours:
-        assert svd(name)[register + "0" * bool(indexed)].address == int(address, 16), register
+    for register, index, address in ours:
+        first = {"": register, "(pin)": f"{register}0", "(port)": register.replace("GPIO", "GPIOA")}[index]
+        if int(address, 16) < CORE_REGISTERS_AT:
+            assert svd(name)[first].address == int(address, 16), register
 
 
-def test_every_bit_of_the_stm32_is_at_the_vendors_place():
-    bits = re.findall(r"#define ([A-Z]+)_([A-Z0-9]+)_(\w+) \(1u << (\d+)\)", source := board_source("stm32f4"))
-    assert len(bits) == source.count("1u <<") > 5
+@pytest.mark.parametrize("name", SVD_FILES)
+def test_every_bit_is_at_the_vendors_place(name):
+    bits = re.findall(r"#define ([A-Z0-9]+)_([A-Z0-9]+)_(\w+) \(1u << (\d+)\)", source := board_source(name))
+    assert len(bits) == source.count("(1u <<") > 3
     for peripheral, register, field, bit in bits:
-        owner = peripheral if peripheral == "RCC" else f"{peripheral}2"
-        assert svd("stm32f4")[f"{owner}_{register}"].field(field)[:2] == (int(bit), 1), field
+        owner = f"{peripheral}2" if peripheral in ("USART", "TIM") else peripheral
+        assert svd(name)[f"{owner}_{register}"].field(field)[:2] == (int(bit), 1), field
 
 
 def test_the_stm32_opens_its_gates_then_sets_up_usart2_on_pa2_and_pa3():
@@ -168,3 +176,28 @@ def test_the_nrf51_starts_its_crystal_then_sets_up_uart0_on_pins_24_and_25():
     # Pins may be chosen only while the UART is off, and the timer's width only while it is stopped.
     assert boot.in_order(tasks[0], "UART0_PSELTXD", "UART0_PSELRXD", "UART0_ENABLE", *tasks[1:3])
     assert boot.in_order("TIMER0_BITMODE", "TIMER0_PRESCALER", "TIMER0_TASKS_START")
+
+
+def test_the_stm32_takes_its_line_from_the_settings_and_starts_its_watchdog():
+    line = SerialLine(baud=9600, parity="odd", direction_pins={"": "PC7"})
+
+    boot = Boot("stm32f4", RuntimeSettings(line=line))
+
+    assert 16e6 / boot("USART2_BRR") == pytest.approx(9600, rel=0.001)
+    assert [boot("USART2_CR1", bit) for bit in ("M", "PCE", "PS", "RXNEIE")] == [1, 1, 1, 1]
+    assert boot("RCC_AHB1ENR", "GPIOCEN") == 1
+    assert boot("GPIOC_BSRR", "BR7") == 1
+    assert boot("GPIOC_MODER", "MODER7") == 1
+    assert boot.in_order("IWDG_KR", "IWDG_PR", "RCC_AHB1ENR", "GPIOC_BSRR", "GPIOC_MODER")
+
+
+@pytest.mark.parametrize("baud", [1200, 19200])
+def test_the_nrf51_takes_its_line_from_the_settings_and_starts_its_watchdog(baud):
+    boot = Boot("nrf51", RuntimeSettings(line=SerialLine(baud=baud, parity="even")))
+
+    assert boot("UART0_BAUDRATE", "BAUDRATE") == f"Baud{baud}"
+    assert boot("UART0_CONFIG", "PARITY") == "Included"
+    assert boot("WDT_RR0", "RR") == "Reload"
+    assert boot("WDT_RREN", "RR0") == "Enabled"
+    assert boot("WDT_CONFIG", "SLEEP") == "Run"
+    assert boot.in_order("WDT_CRV", "WDT_TASKS_START")

@@ -174,6 +174,17 @@ def test_the_timer_steps_on_the_latched_inputs_without_drift(plc):
     assert results(plc) == Results(done=2, steps=1 + 39, frozen=0, total=101 + 2 * 39)
 
 
+@pytest.mark.parametrize("master_period_ms", [49, 51])
+def test_the_timer_takes_each_sample_once_while_the_masters_clock_drifts(plc, master_period_ms):
+    plc.memory[PERIOD_US] = 50_000
+    steps = []
+    for count in range(1, 61):
+        ask(plc, count, 1)
+        plc.scan(master_period_ms - 1)
+        steps.append(results(plc).steps)
+    assert steps == list(range(1, 61))
+
+
 def test_under_the_timer_the_watchdog_only_sets_hold(plc):
     plc.memory[PERIOD_US] = 10_000
     plc.memory[WATCHDOG_MS] = 5

@@ -31,6 +31,11 @@ SECTIONS
         bss_end = .;
     } > RAM
 
+    /* Not cleared at start-up, so that it outlasts a reset. */
+    .noinit (NOLOAD) : ALIGN(4) {
+        *(.noinit)
+    } > RAM
+
     /DISCARD/ : { *(.ARM.exidx* .ARM.extab* .comment) }
     /* The debug data of clang's helpers names the computer that built them, so images would differ. */
     /DISCARD/ : { *compiler_rt*:*(.debug*) }

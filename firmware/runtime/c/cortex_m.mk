@@ -2,7 +2,7 @@
 CROSS = arm-none-eabi-
 CFLAGS = -std=c99 -O2 -Wall -Wextra -Wconversion -Werror
 CHIP = -mthumb -mcpu=$(CPU) -ffreestanding -fno-tree-loop-distribute-patterns -ffunction-sections -fdata-sections
-OBJECTS = board.o cortex_m.o device.o law.o modbus.o rtu.o
+OBJECTS = board.o cortex_m.o device.o law.o line.o modbus.o rtu.o
 FRAMES = $(OBJECTS:.o=.su)
 
 .PHONY: all clean

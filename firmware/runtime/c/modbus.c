@@ -1,6 +1,7 @@
 #include "modbus.h"
 
 #include "device.h"
+#include "registers.h"
 
 enum { READ_HOLDING = 3, READ_INPUT = 4, WRITE_ONE = 6, WRITE_MANY = 16, WRITE_AND_READ = 23 };
 enum { ILLEGAL_FUNCTION = 1, ILLEGAL_ADDRESS = 2, ILLEGAL_VALUE = 3 };
@@ -32,6 +33,12 @@ size_t modbus_request_length(const uint8_t *request, size_t length)
     default:
         return 0;
     }
+}
+
+bool modbus_may_broadcast(const uint8_t *request, size_t length)
+{
+    const size_t write = request[0] == WRITE_AND_READ ? 5 : 1;
+    return length >= write + 2 && field(request + write) >= INPUTS_AT;
 }
 
 size_t modbus_serve(const uint8_t *request, size_t length, uint8_t reply[MODBUS_MAX_PDU])

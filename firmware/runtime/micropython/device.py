@@ -5,6 +5,7 @@ from time import ticks_diff, ticks_us
 
 import law
 import registers as reg
+import settings
 from micropython import heap_lock, heap_unlock
 
 
@@ -19,6 +20,11 @@ def _get_32_bits(words: "array[int]", at: int) -> int:
 def _put_32_bits(words: "array[int]", at: int, value: int) -> None:
     words[at] = value >> 16 & 0xFFFF
     words[at + 1] = value & 0xFFFF
+
+
+def _put_words(words: "array[int]", at: int, values: "array[int] | tuple[int, ...]") -> None:
+    for i in range(len(values)):
+        _put_32_bits(words, at + 2 * i, values[i])
 
 
 class Block:
@@ -39,21 +45,36 @@ def _find(blocks: "tuple[Block, ...]", address: int, count: int) -> "Block | Non
 class Device:
     """The device's registers, and what it does when they are written or time passes."""
 
-    def __init__(self) -> None:
+    def __init__(self, reset_cause: int = reg.RESET_POWER_UP) -> None:
+        """Give every register its power-up value. The outputs are safe until the first inputs come."""
         self._settings = _zeros("H", reg.SETTINGS_SIZE)
+        self._boot = _zeros("H", reg.BOOT_SIZE)
         self._inputs = _zeros("H", 2 * law.INPUTS + 1)
         self._results = _zeros("H", reg.RESULT_OUTPUTS + 2 * law.OUTPUTS)
         self._writable = (Block(reg.SETTINGS_AT, self._settings), Block(reg.INPUTS_AT, self._inputs))
         info = Block(reg.INFO_AT, array("H", reg.INFO_VALUES))
-        self._readable = (Block(reg.RESULTS_AT, self._results), info, self._writable[0], self._writable[1])
+        boot = Block(reg.BOOT_AT, self._boot)
+        self._readable = (Block(reg.RESULTS_AT, self._results), info, boot, self._writable[0], self._writable[1])
         self._latched = _zeros("i", law.INPUTS)
         self._outputs = _zeros("i", law.OUTPUTS)
         self._ticks = ticks_us()
         self._since_inputs_us = 0
         self._to_next_step_us = 0
-        self._inputs_received = False
+        self.inputs_received = False
         self._watchdog_expired = False
-        law.init()
+
+        self._boot[reg.BOOT_RESET_CAUSE] = reset_cause
+        _put_32_bits(self._boot, reg.BOOT_PERIOD_US, settings.BUILT_IN_PERIOD_US)
+        _put_32_bits(self._boot, reg.BOOT_WATCHDOG_MS, settings.BUILT_IN_WATCHDOG_MS)
+        _put_32_bits(self._settings, reg.SETTING_PERIOD_US, settings.BUILT_IN_PERIOD_US)
+        _put_32_bits(self._settings, reg.SETTING_WATCHDOG_MS, settings.BUILT_IN_WATCHDOG_MS)
+        _put_words(self._inputs, 0, settings.POWER_UP_INPUTS)
+        self._reset()
+
+    def fail_safe(self) -> None:
+        """Start again after an exception, with safe outputs, and record that it happened."""
+        self._boot[reg.BOOT_RESET_CAUSE] = reg.RESET_FAULT
+        self._reset()
 
     def readable(self, address: int, count: int) -> "Block | None":
         """Find the block that holds a range of registers, or return None if not all of it may be read."""
@@ -72,22 +93,25 @@ class Device:
             self._latch()
             self._read_clock()
             period_us = _get_32_bits(self._settings, reg.SETTING_PERIOD_US)
-            if not self._inputs_received or period_us == 0:
+            if self.inputs_received and period_us != 0:
+                self._follow_master(period_us)
+            else:
                 # Half a period out of phase, so that the timer's steps never race the inputs.
                 self._to_next_step_us = period_us + period_us // 2
                 self._step()
             self._since_inputs_us = 0
-            self._inputs_received = True
+            self.inputs_received = True
             self._watchdog_expired = False
             self._results[reg.RESULT_DONE] = request
 
     def poll(self) -> None:
-        """Run the watchdog and the step timer. Call it when idle, and at least once a minute."""
-        if not self._inputs_received:
+        """Run the watchdog and the step timer. Call it often, whatever the line is doing."""
+        if not self.inputs_received:
             return
         self._read_clock()
         period_us = _get_32_bits(self._settings, reg.SETTING_PERIOD_US)
-        watchdog_ms = _get_32_bits(self._settings, reg.SETTING_WATCHDOG_MS)
+        # A master may set another time, but cannot turn off a watchdog that is built in.
+        watchdog_ms = _get_32_bits(self._settings, reg.SETTING_WATCHDOG_MS) or settings.BUILT_IN_WATCHDOG_MS
         timed_out = watchdog_ms != 0 and self._since_inputs_us // 1000 >= watchdog_ms
         if timed_out and not self._watchdog_expired:
             self._watchdog_expired = True
@@ -101,14 +125,22 @@ class Device:
                 self._to_next_step_us = period_us
             self._step()
 
+    def _follow_master(self, period_us: int) -> None:
+        """Keep the timer's steps midway between the inputs of a master that sends once a period, as clocks drift."""
+        if abs(self._since_inputs_us - period_us) <= period_us // reg.LOCK_TOLERANCE_DIVISOR:
+            wanted_us = (period_us // 2 - self._to_next_step_us) // reg.LOCK_GAIN_DIVISOR
+            limit_us = period_us // reg.LOCK_LIMIT_DIVISOR
+            self._to_next_step_us += min(max(wanted_us, -limit_us), limit_us)
+
     def _reset(self) -> None:
-        law.init()
-        for i in range(len(self._results)):
+        for i in range(reg.RESULT_OUTPUTS):
             self._results[i] = 0
+        _put_words(self._results, reg.RESULT_OUTPUTS, settings.POWER_UP_OUTPUTS)
         self._inputs[-1] = 0  # The request.
         self._settings[reg.SETTING_COMMAND] = 0
-        self._inputs_received = False
+        self.inputs_received = False
         self._watchdog_expired = False
+        law.init()
 
     def _read_clock(self) -> None:
         ticks = ticks_us()
@@ -136,6 +168,5 @@ class Device:
         saturations += results[reg.RESULT_SATURATIONS + 1]
         results[reg.RESULT_SATURATIONS] = (results[reg.RESULT_SATURATIONS] + (saturations >> 16)) & 0xFFFF
         results[reg.RESULT_SATURATIONS + 1] = saturations & 0xFFFF
-        for i in range(law.OUTPUTS):
-            _put_32_bits(results, reg.RESULT_OUTPUTS + 2 * i, self._outputs[i])
+        _put_words(results, reg.RESULT_OUTPUTS, self._outputs)
         results[reg.RESULT_STEPS] = (results[reg.RESULT_STEPS] + 1) & 0xFFFF

@@ -1,47 +1,58 @@
-"""Serves the control algorithm over Modbus RTU. A board runs this file when it starts; Ctrl-C at its REPL stops it."""
+"""Serves the control algorithm over Modbus RTU. A board runs this file when it starts."""
 
 import select
-from time import ticks_diff, ticks_us
 
+import machine
+import registers as reg
+import settings
 from device import Device
-from machine import UART
+from line import Line
 from rtu import Server
 
 # On a Raspberry Pi Pico, UART 0 sends on GP0 and receives on GP1. It must not be the UART of the REPL.
 UART_ID = 0
-BAUD = 115200
-# The serial line specification's gap between frames: 3.5 characters of 11 bits, and never less than this.
-PAUSE_US = max(38_500_000 // BAUD, 1750)
+# Longer than any step, and near the most that a Pico's hardware watchdog can count.
+HARDWARE_WATCHDOG_MS = 8000
+# After this many exceptions with no good pass of the loop between them, the program ends.
+MOST_FAULTS_IN_A_ROW = 3
 
 
-def serve(uart: UART) -> None:
-    """Answer requests and run the device's timers, for ever."""
-    device = Device()
-    server = Server(device)
-    incoming = bytearray(256)
+def reset_cause() -> int:
+    """Say why the board last started. Not every port can tell."""
+    by_watchdog = hasattr(machine, "WDT_RESET") and machine.reset_cause() == machine.WDT_RESET
+    return reg.RESET_WATCHDOG if by_watchdog else reg.RESET_POWER_UP
+
+
+def serve(uart: "machine.UART") -> None:
+    """Answer requests and run the device's timers, for ever. An exception sends the outputs to their safe values."""
+    device = Device(reset_cause())
+    line = Line(uart, Server(device))
     waiter = select.poll()
     waiter.register(uart, select.POLLIN)
-    in_frame = False
-    quiet_since = ticks_us()
+    watchdog = None
+    faults = 0
     while True:
-        # Sleeps for 1 ms, or until a byte comes. Unlike `poll`, it allocates nothing.
-        waiter.ipoll(1)
-        count = uart.readinto(incoming)
-        if count:
-            for i in range(count):
-                reply = server.receive(incoming[i])
-                if reply:
-                    uart.write(reply)
-            in_frame = server.length != 0
-            quiet_since = ticks_us()
-        elif in_frame and ticks_diff(ticks_us(), quiet_since) > PAUSE_US:
-            in_frame = False
-            reply = server.pause()
-            if reply:
-                uart.write(reply)
-        if not in_frame:
-            # Only between frames, so that a step never delays a request that has begun.
+        try:
+            # Sleeps for 1 ms, or until a byte comes. Unlike `poll`, it allocates nothing.
+            waiter.ipoll(1)
+            line.poll()
             device.poll()
+            faults = 0
+            # It cannot be stopped again, so it starts only with control: until then, files can be copied to the board.
+            if watchdog is None and device.inputs_received:
+                watchdog = machine.WDT(timeout=HARDWARE_WATCHDOG_MS)
+            if watchdog is not None:
+                watchdog.feed()
+        except KeyboardInterrupt:
+            # The watchdog would otherwise strike in the middle of whatever is done at the REPL.
+            if watchdog is not None:
+                machine.reset()
+            raise
+        except Exception:
+            device.fail_safe()
+            faults += 1
+            if faults == MOST_FAULTS_IN_A_ROW:
+                raise
 
 
-serve(UART(UART_ID, BAUD, rxbuf=512))
+serve(machine.UART(UART_ID, settings.LINE_BAUD, parity=settings.LINE_PARITY, rxbuf=512))

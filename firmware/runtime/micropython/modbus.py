@@ -3,6 +3,7 @@
 A slice would allocate, so a request is given as its place in a buffer.
 """
 
+import registers as reg
 from device import Device
 from micropython import const
 
@@ -42,6 +43,12 @@ def request_length(data: bytearray, at: int, length: int) -> int:
     if function == _WRITE_MANY:
         return 6 + data[at + 5] if length > 5 else 6
     return 5 if function in (_READ_HOLDING, _READ_INPUT, _WRITE_ONE) else 0
+
+
+def may_broadcast(data: bytearray, at: int, length: int) -> bool:
+    """Whether a whole request is one that may be broadcast: a write to the inputs, and never to the settings."""
+    write = 5 if data[at] == _WRITE_AND_READ else 1
+    return length >= write + 2 and _field(data, at + write) >= reg.INPUTS_AT
 
 
 def serve(device: Device, data: bytearray, at: int, length: int, reply: bytearray) -> int:

@@ -17,6 +17,7 @@ from firmware.emit.structured_text import emit_structured_text, ports
 from firmware.errors import DesignError
 from firmware.kernel.program import Kernel
 from firmware.runtime import registers as reg
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings
 
 TEXT = "plc.st"
 XML = "plc.xml"
@@ -52,17 +53,22 @@ _PROGRAM_VARIABLES = (
 _CONSTANTS = (
     Declaration("HIGH", "UDINT", "one count of a double word's high word, which is its first register", (1 << 16,)),
     Declaration("COMMAND_RESET", "UDINT", initial=(reg.COMMAND_RESET,)),
+    Declaration("RESET_POWER_UP", "UDINT", "the only cause that a program can know", (reg.RESET_POWER_UP,)),
+    Declaration("LOCK_TOLERANCE", "LINT", "inputs may stray by period / this", (reg.LOCK_TOLERANCE_DIVISOR,)),
+    Declaration("LOCK_GAIN", "LINT", "each moves the next step by its error / this", (reg.LOCK_GAIN_DIVISOR,)),
+    Declaration("LOCK_LIMIT", "LINT", "and by period / this at most", (reg.LOCK_LIMIT_DIVISOR,)),
 )
 
 
-def plc_sources(kernel: Kernel) -> dict[str, str]:
+def plc_sources(kernel: Kernel, settings: RuntimeSettings = DEFAULT_SETTINGS) -> dict[str, str]:
     """Generate one PLC project as Structured Text, as PLCopen XML and as Siemens SCL, by file name.
 
     Raises:
         DesignError: If the kernel has more inputs or outputs than the PLC has registers for.
     """
     *functions, block = emit_structured_text(kernel)
-    pous = (*functions, WORD_FROM_REAL, CLOCK, block, engineering_block(kernel, block), _program(kernel, block))
+    program = _program(kernel, block, settings)
+    pous = (*functions, WORD_FROM_REAL, CLOCK, block, engineering_block(kernel, block), program)
     project = Project(plain_text(kernel.name), pous, SCAN_MS, comment=f"{origin(kernel)}\n{SCALES}")
     byte_addressed = replace(project, is_byte_addressed=True)
     return {
@@ -74,7 +80,7 @@ def plc_sources(kernel: Kernel) -> dict[str, str]:
     }
 
 
-def _program(kernel: Kernel, block: Pou) -> Pou:
+def _program(kernel: Kernel, block: Pou, settings: RuntimeSettings) -> Pou:
     inputs, outputs = ports(block)
     if len(inputs) > _MAX_INPUTS or len(outputs) > _MAX_OUTPUTS:
         raise DesignError(
@@ -85,18 +91,36 @@ def _program(kernel: Kernel, block: Pou) -> Pou:
         hold=inputs[reg.HOLD_INPUT].name,
         latch_inputs=f"\n{INDENT}".join(f"law.{port.name} := reg_{port.name};" for port in inputs),
         publish_info="\n".join(_info_assignments(kernel)),
-        publish_outputs="\n".join(f"reg_{port.name} := law.{port.name};" for port in outputs),
+        publish_outputs="\n".join(
+            f"reg_{port.name} := SEL(fed, {_dint(word)}, law.{port.name});"
+            for port, word in zip(outputs, settings.output_words(kernel), strict=True)
+        ),
+        power_up_inputs=f"\n{INDENT}".join(
+            f"reg_{port.name} := {_dint(word)};"
+            for port, word in zip(inputs, settings.input_words(kernel), strict=True)
+        ),
     )
     sections = (
         Section("VAR", tuple(_registers(inputs, outputs))),
         Section("VAR", (Declaration("law", block.name), *_PROGRAM_VARIABLES)),
-        Section("VAR CONSTANT", _CONSTANTS),
+        Section("VAR CONSTANT", (*_CONSTANTS, *_built_in(settings))),
     )
     comment = (
         "The law behind its Modbus registers: the handshake, reset, the step timer and the watchdog.\n"
         f"Each comment starts with the zero-based holding register, where the first is {reg.PLC_BASE}, high word first."
     )
     return Pou("PROGRAM", "modbus_device", comment, sections, body)
+
+
+def _built_in(settings: RuntimeSettings) -> tuple[Declaration, ...]:
+    return (
+        Declaration("BUILT_IN_PERIOD_US", "UDINT", "0 steps on request", (settings.period_us,)),
+        Declaration("BUILT_IN_WATCHDOG_MS", "UDINT", "0 is none", (settings.watchdog_ms,)),
+    )
+
+
+def _dint(word: int) -> str:
+    return f"DINT#{word}" if word >= 0 else f"-DINT#{-word}"
 
 
 def _info_assignments(kernel: Kernel) -> Iterator[str]:
@@ -112,7 +136,11 @@ def _registers(inputs: Sequence[Declaration], outputs: Sequence[Declaration]) ->
 
     yield _located(reg.SETTINGS_AT + reg.SETTING_COMMAND, "command", "in the high word")
     yield _located(reg.SETTINGS_AT + reg.SETTING_PERIOD_US, "period_us", "the step timer; 0 steps on request")
-    yield _located(reg.SETTINGS_AT + reg.SETTING_WATCHDOG_MS, "watchdog_ms", "0 is off")
+    yield _located(reg.SETTINGS_AT + reg.SETTING_WATCHDOG_MS, "watchdog_ms", "0 is as built in")
+
+    yield _located(reg.BOOT_AT + reg.BOOT_RESET_CAUSE, "reset_cause", "in the high word")
+    yield _located(reg.BOOT_AT + reg.BOOT_PERIOD_US, "built_in_period_us", "what period_us is at power-up")
+    yield _located(reg.BOOT_AT + reg.BOOT_WATCHDOG_MS, "built_in_watchdog_ms", "0 is none")
 
     for position, port in enumerate(inputs):
         yield _located(reg.INPUTS_AT + _DWORD_REGISTERS * position, port.name, port.comment, "DINT")

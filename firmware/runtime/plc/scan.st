@@ -1,7 +1,16 @@
 clock();
 now_us := clock.now_us;
+
+(* Power-up. A reading is out of range until it is written. *)
+IF NOT started THEN
+    reg_period_us := BUILT_IN_PERIOD_US;
+    reg_watchdog_ms := BUILT_IN_WATCHDOG_MS;
+    $power_up_inputs
+END_IF;
+
+(* A master may set another time for the watchdog, but cannot turn off one that is built in. *)
 period_us := UDINT_TO_LINT(reg_period_us);
-patience_us := UDINT_TO_LINT(reg_watchdog_ms) * 1000;
+patience_us := UDINT_TO_LINT(SEL(reg_watchdog_ms = 0, reg_watchdog_ms, BUILT_IN_WATCHDOG_MS)) * 1000;
 due := FALSE;
 
 (* Power-up, or the reset command, which is cleared to say that it is done. *)
@@ -26,6 +35,10 @@ IF request <> done THEN
         (* Half a period out of phase, so that the timer's steps never race the inputs. *)
         next_step_us := now_us + period_us * 3 / 2;
         due := TRUE;
+    ELSIF ABS(now_us - fed_us - period_us) <= period_us / LOCK_TOLERANCE THEN
+        (* The master sends once a period. The steps stay midway between its inputs, as the two clocks drift. *)
+        next_step_us := next_step_us + LIMIT(
+            -period_us / LOCK_LIMIT, (now_us + period_us / 2 - next_step_us) / LOCK_GAIN, period_us / LOCK_LIMIT);
     END_IF;
     fed_us := now_us;
     fed := TRUE;
@@ -53,8 +66,12 @@ IF due THEN
 END_IF;
 
 (* Written at every scan, since nothing keeps a client from writing over them.
+   Until the first inputs, the outputs have their safe values and say that they are not in control.
    `done` comes last, for a PLC that serves Modbus in the middle of a scan. *)
 $publish_info
+reg_reset_cause := RESET_POWER_UP * HIGH;
+reg_built_in_period_us := BUILT_IN_PERIOD_US;
+reg_built_in_watchdog_ms := BUILT_IN_WATCHDOG_MS;
 $publish_outputs
 reg_saturations := saturations;
 reg_step_ticks := 0;

@@ -18,6 +18,15 @@ _LONGEST_WAIT_S = 600
 _MOST_RETRIES = 20
 _LONGEST_WATCHDOG_S = 86400
 
+# The rates that our firmware keeps up with on every chip.
+_SLOWEST_BAUD = 1200
+_FASTEST_BAUD = 230400
+
+Pin = Count | str
+
+# These say how our firmware is built.
+OUR_FIRMWARES_KEYS = ("clock", "watchdog", "baud", "parity", "direction_pin")
+
 # A faster heartbeat would leave the link no time for the signals.
 _SHORTEST_HEARTBEAT_S = 0.01
 
@@ -83,6 +92,10 @@ class TargetSection(Section):
     step_function: str | None = None
     clock: Literal["rig", "device"] = "rig"
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
+    baud: Annotated[Count, Field(ge=_SLOWEST_BAUD, le=_FASTEST_BAUD)] = 115200
+    parity: Literal["none", "even", "odd"] = "none"
+    direction_pin: Pin | dict[str, Pin] | None = None
+    """One pin, or a pin for each target by its name."""
     handshake: Handshake | None = None
     reset: Reset | None = None
     heartbeat: Heartbeat | None = None
@@ -107,7 +120,7 @@ class TargetSection(Section):
 
     @model_validator(mode="after")
     def _is_ours_or_theirs(self) -> Self:
-        other_kinds_keys = ("clock", "watchdog") if self.registers else _THIRD_PARTY_KEYS
+        other_kinds_keys = OUR_FIRMWARES_KEYS if self.registers else _THIRD_PARTY_KEYS
         if misplaced := self.model_fields_set.intersection(other_kinds_keys):
             cause = "is for our own firmware, not for" if self.registers else "is only for"
             raise KeyProblem(min(misplaced), f"{cause} a device described by [target.registers]")

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from firmware.kernel.program import Kernel
 from firmware.runtime.plc import SCAN_MS, TEXT, plc_sources
 from firmware.runtime.registers import PLC_BASE
+from firmware.runtime.settings import DEFAULT_SETTINGS, RuntimeSettings
 from targets.errors import TargetError
 from targets.runners import FirmwareBuild, Runner, Running
 from targets.runners.softplc.matiec import find_matiec
@@ -31,8 +32,8 @@ def _missing() -> str:
     return lacking("ziglang", "lark")
 
 
-def _build(kernel: Kernel) -> FirmwareBuild:
-    return FirmwareBuild({name: text.encode() for name, text in plc_sources(kernel).items()})
+def _build(kernel: Kernel, settings: RuntimeSettings = DEFAULT_SETTINGS) -> FirmwareBuild:
+    return FirmwareBuild({name: text.encode() for name, text in plc_sources(kernel, settings).items()})
 
 
 @contextmanager

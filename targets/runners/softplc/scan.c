@@ -37,7 +37,7 @@ void device_start(void)
     scan();
 }
 
-void device_poll(void)
+uint32_t device_poll(void)
 {
     const uint32_t ticks = board_ticks();
     now += ticks - last_ticks;
@@ -47,6 +47,7 @@ void device_poll(void)
         next_scan = now - now % interval + interval;
         scan();
     }
+    return 0;
 }
 
 uint16_t *device_writable(uint16_t address, uint16_t count)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import firmware.runtime
 from firmware.runtime.plc import MEMORY_DWORDS, TEXT
-from firmware.runtime.registers import PLC_BASE, TICKS_PER_US
+from firmware.runtime.registers import INPUTS_AT, PLC_BASE, TICKS_PER_US
 from targets.errors import TargetError
 from targets.runners.softplc.matiec import Matiec
 from targets.runners.softplc.syntax import Rejected
@@ -23,7 +23,12 @@ _RUNTIME_FILES = {
     "modbus.inc": _RUNTIME / "c" / "modbus.c",
     **{name: _RUNTIME / "c" / name for name in ("board.h", "device.h", "modbus.h")},
 }
-_C_CONSTANTS = {"MEMORY_DWORDS": MEMORY_DWORDS, "PLC_BASE": PLC_BASE, "TICKS_PER_US": TICKS_PER_US}
+_C_CONSTANTS = {
+    "MEMORY_DWORDS": MEMORY_DWORDS,
+    "PLC_BASE": PLC_BASE,
+    "TICKS_PER_US": TICKS_PER_US,
+    "INPUTS_AT": INPUTS_AT,
+}
 
 
 def compile_text(text: str, matiec: Matiec | None, runtime: dict[str, str], *flags: str) -> bytes:
