@@ -45,6 +45,8 @@ static void sleep_for(uint32_t ticks)
     if (!line_has_bytes()) {
         board_set_alarm(ticks < LONGEST_SLEEP_TICKS ? ticks : LONGEST_SLEEP_TICKS);
         __asm__ volatile("dsb\n wfi" ::: "memory");
+        /* If a byte ended the sleep, the alarm would otherwise ring in the middle of a step. */
+        board_stop_alarm();
     }
     __asm__ volatile("cpsie i" ::: "memory");
 }

@@ -28,6 +28,7 @@
 #define TIMER0_TASKS_CAPTURE0 BOARD_REGISTER(0x40008040u)
 #define TIMER0_EVENTS_COMPARE1 BOARD_REGISTER(0x40008144u)
 #define TIMER0_INTENSET BOARD_REGISTER(0x40008304u)
+#define TIMER0_INTENCLR BOARD_REGISTER(0x40008308u)
 #define TIMER0_BITMODE BOARD_REGISTER(0x40008508u)
 #define TIMER0_PRESCALER BOARD_REGISTER(0x40008510u)
 #define TIMER0_CC0 BOARD_REGISTER(0x40008540u)
@@ -40,6 +41,7 @@
 #define POWER_RESETREAS_LOCKUP (1u << 3)
 #define UART0_INTENSET_RXDRDY (1u << 2)
 #define TIMER0_INTENSET_COMPARE1 (1u << 17)
+#define TIMER0_INTENCLR_COMPARE1 (1u << 17)
 
 #define PIN_OUTPUT 0x3u
 #define PIN_INPUT_PULLED_UP 0xCu
@@ -81,7 +83,6 @@ void board_start(void)
     /* Of the three timers, only this one has 32 bits. */
     TIMER0_BITMODE = TIMER_32_BITS;
     TIMER0_PRESCALER = 0;
-    TIMER0_INTENSET = TIMER0_INTENSET_COMPARE1;
     TIMER0_TASKS_START = 1;
 }
 
@@ -142,10 +143,12 @@ uint32_t board_ticks(void)
 void board_set_alarm(uint32_t ticks)
 {
     TIMER0_CC1 = board_ticks() + ticks;
+    TIMER0_EVENTS_COMPARE1 = 0;
+    TIMER0_INTENSET = TIMER0_INTENSET_COMPARE1;
 }
 
 void board_stop_alarm(void)
 {
-    TIMER0_EVENTS_COMPARE1 = 0;
-    (void)TIMER0_EVENTS_COMPARE1; /* The write must have arrived, or the interrupt would come again. */
+    TIMER0_INTENCLR = TIMER0_INTENCLR_COMPARE1;
+    (void)TIMER0_INTENCLR; /* The write must have arrived, or the interrupt would come again. */
 }
