@@ -61,7 +61,7 @@ def rig_json_schema() -> dict[str, Any]:
 
 def _allow_short_forms(definitions: dict[str, Any]) -> None:
     """The rig's own registers may be a bare address, or an entry with no type and with further keys among its own."""
-    any_entry = {"anyOf": [{"type": "integer"}, {"type": "object"}]}
+    any_entry = {"anyOf": [{"type": "integer"}, {"type": "string"}, {"type": "object"}]}
     for key in ("request", "done"):
         count = definitions["Handshake"]["properties"][key]
         del count["$ref"]
@@ -69,7 +69,7 @@ def _allow_short_forms(definitions: dict[str, Any]) -> None:
     for name in ("Reset", "Heartbeat"):
         table = definitions[name]
         del table["properties"]["entry"], table["required"], table["additionalProperties"]
-        table["type"] = ["object", "integer"]
+        table["type"] = ["object", "integer", "string"]
     names = definitions["TargetSection"]["properties"]["write_on_change"]
     names["anyOf"] = [{"type": "boolean"}, *names["anyOf"]]
 

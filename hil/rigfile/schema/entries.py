@@ -40,10 +40,13 @@ class ModbusEntry(Entry):
     """A value in one of the four Modbus tables."""
 
     address: Count
+    """Zero-based: 40001 in a manual is 0."""
     table: Literal["holding", "input", "coil", "discrete"] = "holding"
     type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
     bit: Annotated[Count, Field(le=_LAST_BIT)] | None = None
+    """For a flag in a register, from 0, the least significant."""
     order: Literal["ABCD", "CDAB", "BADC", "DCBA"] = "ABCD"
+    """The bytes as they travel. A is the most significant."""
 
 
 def _node_id(text: str) -> str:
@@ -60,12 +63,14 @@ class OpcUaEntry(Entry):
     """A variable of an OPC UA server, which knows its type."""
 
     node: Annotated[str, AfterValidator(_node_id)]
+    """Its id, such as ns=2;s=Valve."""
 
 
 class S7Entry(Entry):
     """A value in the memory of an S7 CPU."""
 
     address: Annotated[str, AfterValidator(_s7_address)]
+    """As STEP 7 writes it, such as DB1.DBD0."""
     type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
 
 

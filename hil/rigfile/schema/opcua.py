@@ -14,7 +14,9 @@ class SecretSection(Section):
     """Where a password is kept. The rig file goes into reports and evidence, so it never holds one."""
 
     env: str | None = None
+    """The environment variable that holds it."""
     file: str | None = None
+    """The file whose first line it is."""
 
 
 def _not_the_secret_itself(value: Any) -> Any:
@@ -35,11 +37,16 @@ class OpcUaSection(Section):
     security: Literal["none", "sign", "sign-and-encrypt"] = "sign-and-encrypt"
     policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
     certificate: str | None = None
+    """The rig's own, in PEM or DER."""
     private_key: str | None = None
+    """The key of that certificate."""
     key_password: _Secret | None = None
+    """Where the password of an encrypted key is kept."""
     trusted: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)
+    """The certificates that the other side may have."""
     user: Annotated[str, Field(min_length=1)] | None = None
     password: _Secret | None = None
+    """Where the user's password is kept."""
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:

@@ -46,7 +46,9 @@ class Handshake(Section):
     """The two counters by which a device takes one step for each request."""
 
     request: CountEntry
+    """Where the rig writes a new count, after the inputs."""
     done: CountEntry
+    """Where the device copies that count, after its step."""
 
 
 class _Placed(Section):
@@ -66,26 +68,36 @@ class Reset(_Placed):
     """What to write where, to put the device back in its initial state."""
 
     value: Annotated[Count, Field(le=_LARGEST_WORD)] = 1
+    """The number to write."""
 
 
 class Heartbeat(_Placed):
     """A register that the rig keeps changing."""
 
     period: Annotated[Period, Field(ge=_SHORTEST_HEARTBEAT_S, le=_LONGEST_WAIT_S)] = 0.5
+    """The longest that it stays the same, by the wall clock."""
 
 
 class TargetSection(Section):
     """The device under test, and the link to it."""
 
     device: str = "stm32f4"
+    """A name from `hil list`, or an address: rtu:, tcp://, rtu+tcp://, opc.tcp:// or s7://."""
     deadline: Period | None = None
     timeout: Annotated[Period, Field(le=_LONGEST_WAIT_S)] = 1.0
+    """The longest wait for one reply."""
     retries: Annotated[Count, Field(le=_MOST_RETRIES)] = 2
+    """How often an unanswered request is sent again."""
     boot: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 5.0
+    """How long the device may stay silent at the start."""
     unit: Annotated[Count, Field(le=_LARGEST_UNIT)] = 1
+    """The Modbus unit id."""
     max_registers: Annotated[Count, Field(ge=2, le=_MOST_REGISTERS_READ)] = 120
+    """In one Modbus request."""
     max_gap: Annotated[Count, Field(le=_MOST_REGISTERS_READ)] = 0
+    """How many unmapped Modbus addresses in a row one read may span."""
     request_gap: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 0.0
+    """The least pause between a reply and the next request."""
     image: str | None = None
     crystal_hz: Annotated[Count, Field(ge=_SLOWEST_CRYSTAL_HZ, le=_FASTEST_CRYSTAL_HZ)] = DEFAULT_CRYSTAL_HZ
     uart: str | None = None
@@ -100,6 +112,7 @@ class TargetSection(Section):
     reset: Reset | None = None
     heartbeat: Heartbeat | None = None
     write_on_change: Names = Field(default_factory=list)
+    """The signals that the master writes only when they change, or true for all."""
     opcua: OpcUaSection | None = None
     registers: dict[Name, SignalEntry] = Field(default_factory=dict)
 
