@@ -115,8 +115,8 @@ def _judge_response(requirement: Response, case: Case, record: Record, window: s
     lasting = case.tick_at(requirement.for_s)
     then = evaluate(requirement.then.root, record, record.scenario) == 1
 
-    is_met = _responses(then, within, lasting, beyond_end=False)[triggers]
-    could_be_met = _responses(then, within, lasting, beyond_end=True)[triggers]
+    is_met = responses(then, within, lasting, beyond_end=False)[triggers]
+    could_be_met = responses(then, within, lasting, beyond_end=True)[triggers]
     if not could_be_met.all():
         trigger = int(triggers[~could_be_met][0])
         deadline = trigger + within
@@ -135,7 +135,7 @@ def _judge_response(requirement: Response, case: Case, record: Record, window: s
     return Outcome("pass", 0, f"triggered {len(triggers)} time{'s' * (len(triggers) > 1)}")
 
 
-def _responses(then: BoolArray, within: int, lasting: int, *, beyond_end: bool) -> BoolArray:
+def responses(then: BoolArray, within: int, lasting: int, *, beyond_end: bool) -> BoolArray:
     """Tell for each tick whether `then` starts to hold within some ticks, and goes on for some more.
 
     `beyond_end` is what to assume of `then` after the trace has ended.
@@ -152,7 +152,7 @@ def _count_ahead(flags: BoolArray, ticks: int, *, beyond_end: bool) -> FloatArra
 
 
 def _judge_baseline(requirement: Baseline, record: Record, window: slice) -> Outcome:
-    baseline = _on_ticks(record.baselines[requirement.id], record)
+    baseline = baseline_on_ticks(record.baselines[requirement.id], record)
     values = record.columns[requirement.signal.signal, requirement.signal.tap][record.scenario]
     reach = min(whole_ticks_in(requirement.time_tolerance_s, record.sample_time_s), len(values))
     is_covered = ~np.isnan(baseline)
@@ -168,7 +168,7 @@ def _judge_baseline(requirement: Baseline, record: Record, window: slice) -> Out
     return Outcome("pass", 0)
 
 
-def _on_ticks(baseline: BaselineTrace, record: Record) -> FloatArray:
+def baseline_on_ticks(baseline: BaselineTrace, record: Record) -> FloatArray:
     """Interpolate a baseline to the scenario's ticks. It is NaN before its start and after its end."""
     slack_s = _SAME_TIME * record.sample_time_s
     time_s = record.time_s
@@ -180,7 +180,13 @@ def _on_ticks(baseline: BaselineTrace, record: Record) -> FloatArray:
 
 def _in_tube(values: FloatArray, centre: FloatArray, tolerance: float, reach: int) -> BoolArray:
     """Tell for each value whether it is within a tolerance of what the centre covers, up to `reach` ticks away."""
+    lowest, highest = envelope(centre, reach)
+    return np.asarray((values >= lowest - tolerance) & (values <= highest + tolerance))
+
+
+def envelope(centre: FloatArray, reach: int) -> tuple[FloatArray, FloatArray]:
+    """Return the lowest and the highest that a trace gets, up to `reach` ticks from each tick."""
     width = 2 * reach + 1
     lowest = ndimage.minimum_filter1d(np.where(np.isnan(centre), np.inf, centre), width, mode="nearest")
     highest = ndimage.maximum_filter1d(np.where(np.isnan(centre), -np.inf, centre), width, mode="nearest")
-    return np.asarray((values >= lowest - tolerance) & (values <= highest + tolerance))
+    return lowest, highest

@@ -24,7 +24,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Plot:
-    """A figure that draws itself. Text is drawn as it is: `$` starts no formula."""
+    """A still picture that draws itself. Text is drawn as it is: `$` starts no formula."""
 
     title: str
     caption: str
@@ -38,7 +38,9 @@ class Curve:
 
     label: str
     values: FloatArray
-    style: Literal["solid", "dashed", "dotted", "faint"] = "solid"
+    style: Literal["solid", "dashed", "dotted", "faint", "limit"] = "solid"
+    sample_time_s: float | None = None
+    """Where it is not that of the time axis."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class TrendRow:
 
     label: str
     curves: tuple[Curve, ...]
-    scale: Literal["linear", "log", "symlog"] = "linear"
+    scale: Literal["linear", "log"] = "linear"
     least_span: float = 0.0
     """The axis covers at least this much, so that a constant is not drawn as its round-off."""
     levels: tuple[float, ...] = ()
@@ -65,6 +67,22 @@ class Timeline:
     """The label, start and end of each, in seconds."""
     violations: tuple[tuple[str, float], ...] = ()
     """The id of each broken requirement over time, and when it was first broken."""
+    changes: tuple[tuple[str, float], ...] = ()
+    """What a flag or a mode changed to, and when."""
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The moment at which some trends open."""
+
+    time_s: float | None
+    """None where no one moment decides."""
+    start_s: float
+    end_s: float
+    marks: tuple[tuple[str, float], ...] = ()
+    """Other times that matter, such as a trigger, each with its label."""
+    deadlines: tuple[tuple[str, float], ...] = ()
+    """Limits in time, each with its label."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +94,8 @@ class Trends:
     rows: tuple[TrendRow, ...]
     timeline: Timeline | None = None
     """A run's report supplies it. With none, the axis counts ticks."""
+    focus: Focus | None = None
+    """With none, the zoom is linked with that of all other trends on the same timeline."""
 
 
 ReportItem = Table | Plot | Trends

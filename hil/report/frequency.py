@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from hil.analysis.examination import Examination
 from hil.analysis.margins.measurement import BreakPoint, MarginTest
@@ -14,36 +11,21 @@ from hil.analysis.margins.sensitivity import Margins
 from hil.analysis.metrics import margins as margin_metrics
 from hil.core.arrays import ComplexArray, FloatArray
 from hil.core.durations import duration_text
-from hil.core.report_items import Plot, ReportItem, Table
+from hil.core.report_items import Table
+from hil.core.requirements import MetricLimit
 from hil.core.result import Result
 from hil.core.rig import Rig
-from hil.report.time_plots import RED
+from hil.report.charts import Chart, PageItem
+from hil.report.loop_charts import LoopResponse, loop_chart, robust_stability_chart
 from hil.report.values import value_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from hil.report.wording import loop_named, metric_parts
 
 _HEADINGS = ("Gain, dB", "Phase, °", "Delay, s", "Peak sensitivity", "Disk")
 _UNCERTAINTY = "± is the whole uncertainty, at 99%."
 _MODEL = "The model is the designed controller on the linear plant, without any loop's gain and delay keys."
-_BODE = "The open loop L. The dotted circle is |L| = 1; the loop is at its limit where L passes through −1."
 
-_MOST_PLOTS = 6
-_GREY = "#777777"
-_MODEL_STYLE = {"label": "model", "color": "#f0b27a", "linewidth": 3.0}
-_MEASURED_STYLE = {"label": "measured", "linewidth": 1.0}
-
-# The plots cover the frequencies at which the loop's gain lies between these.
-_LOWEST_GAIN_DB = -50
-_HIGHEST_GAIN_DB = 40
-
-# Of a measurement's fine grid, this many points are drawn. The first few lie below the lowest line of the multisine.
-_DRAWN_FREQUENCIES = 4000
-_FIRST_DRAWN = 8
-
-# With a sample time of this or more, frequencies are per minute.
-_SLOW_SAMPLE_TIME_S = 30
+# Each takes about 50 kB.
+_MOST_PLOTS = 16
 
 
 @dataclass(frozen=True)
@@ -59,7 +41,7 @@ class Prediction:
 
 def measured_margin_items(
     examination: Examination, result: Result, predictions: Mapping[str, Prediction]
-) -> list[ReportItem]:
+) -> list[PageItem]:
     """Show each loop's margins, and then those at each break point of each operating point."""
     rig = examination.rig
     outcomes = zip(examination.stability.points, examination.margin_tests, strict=False)
@@ -79,7 +61,28 @@ def measured_margin_items(
     return [*tables, *_least_robust(plots)]
 
 
-def predicted_margin_items(predictions: Mapping[str, Prediction], sample_time_s: float) -> list[ReportItem]:
+def margin_limit_charts(examination: Examination, limit: MetricLimit) -> list[Chart]:
+    """Plot the loop at the break point that set a margin, with a requirement's limit drawn."""
+    rig = examination.rig
+    _, subject, figure = metric_parts(limit.metric)
+    loop = loop_named(rig, subject) if subject else None
+    points = [
+        (place, point)
+        for test in examination.margin_tests
+        if isinstance(test, MarginTest)
+        for place, point in test.break_points.items()
+        if loop is None or place in (*rig.sensors_of(loop), loop.output)
+    ]
+    if not points or figure not in Margins._fields:
+        return []
+    worst = max if figure == "peak_sensitivity" else min
+    place, point = worst(points, key=lambda entry: getattr(entry[1].margins, figure))
+    bounds = [bound for bound in (limit.min, limit.above, limit.max, limit.below) if bound is not None]
+    limits = [(figure, bound) for bound in bounds]
+    return [loop_chart(f"The loop broken at {place}", rig.sample_time_s, _measured(point), None, limits)]
+
+
+def predicted_margin_items(predictions: Mapping[str, Prediction], sample_time_s: float) -> list[PageItem]:
     """Show the model's margins alone."""
     if not predictions:
         return []
@@ -92,20 +95,11 @@ def predicted_margin_items(predictions: Mapping[str, Prediction], sample_time_s:
 
 def robust_stability_items(
     omega_rad_s: FloatArray, weighted: FloatArray, peak: float | None, sample_time_s: float
-) -> list[ReportItem]:
+) -> list[PageItem]:
     """Show |W·K·S| of the design model, and its peak. The peak is None where that model's loop is unstable."""
-
-    def draw(figure: Figure) -> None:
-        unit, unit_s = _frequency_unit(sample_time_s)
-        axes = figure.subplots()
-        axes.semilogx(omega_rad_s * unit_s, weighted)
-        axes.axhline(1, color=RED)
-        axes.set(xlabel=unit, ylabel="|W·K·S|", xlim=(1e-4 * unit_s / sample_time_s, None))
-
-    caption = "The loop is stable for every plant within the weight while the curve stays below 1."
     row = (margin_metrics.ROBUST_STABILITY, "unstable" if peak is None else value_text(peak))
     table = Table("Robust stability of the model, not measured", (row,))
-    return [table] if peak is None else [table, Plot("The model's |W·K·S|", caption, draw, height_in=2.6)]
+    return [table] if peak is None else [table, robust_stability_chart(omega_rad_s, weighted, sample_time_s)]
 
 
 def _distinct(points: Mapping[str, BreakPoint]) -> dict[str, BreakPoint]:
@@ -116,7 +110,7 @@ def _distinct(points: Mapping[str, BreakPoint]) -> dict[str, BreakPoint]:
     return {place: points[place] for place in first_places.values()}
 
 
-def _least_robust(plots: Sequence[tuple[float, Plot]]) -> list[Plot]:
+def _least_robust(plots: Sequence[tuple[float, Chart]]) -> list[Chart]:
     """Keep the plots with the smallest disk margins, in their order."""
     kept = sorted(range(len(plots)), key=lambda position: plots[position][0])[:_MOST_PLOTS]
     return [plots[position][1] for position in sorted(kept)]
@@ -162,63 +156,10 @@ def _predicted_cells(prediction: Prediction) -> list[str]:
     return list(map(value_text, prediction.margins, Margins._fields))
 
 
-def _frequency_unit(sample_time_s: float) -> tuple[str, float]:
-    return ("rad/min", 60.0) if sample_time_s >= _SLOW_SAMPLE_TIME_S else ("rad/s", 1.0)
+def _measured(point: BreakPoint) -> LoopResponse:
+    return LoopResponse(point.omega_rad_s, point.sensitivity, point.margins, point.uncertainty)
 
 
-def _plot(title: str, sample_time_s: float, measured: BreakPoint | None, prediction: Prediction | None) -> Plot:
-    curves: list[tuple[FloatArray, ComplexArray, dict[str, Any]]] = []
-    if prediction:
-        curves.append((prediction.omega_rad_s, _open_loop(prediction.sensitivity), _MODEL_STYLE))
-    if measured:
-        drawn = np.unique(np.geomspace(_FIRST_DRAWN, len(measured.sensitivity) - 1, _DRAWN_FREQUENCIES).astype(int))
-        curves.append((measured.omega_rad_s[drawn], _open_loop(measured.sensitivity[drawn]), _MEASURED_STYLE))
-
-    def draw(figure: Figure) -> None:
-        unit, unit_s = _frequency_unit(sample_time_s)
-        axes = figure.subplot_mosaic([["gain", "nyquist"], ["phase", "nyquist"]], width_ratios=[1.25, 1])
-        lowest, highest = _band_rad_s(*curves[-1][:2])
-        for omega_rad_s, open_loop, style in curves:
-            band = (omega_rad_s >= lowest) & (omega_rad_s <= highest)
-            axes["gain"].semilogx(omega_rad_s[band] * unit_s, _gain_db(open_loop[band]), **style)
-            axes["phase"].semilogx(omega_rad_s[band] * unit_s, _phase_deg(open_loop[band]), **style)
-            axes["nyquist"].plot(open_loop[band].real, open_loop[band].imag, **style)
-        _add_guides(axes, unit)
-
-    return Plot(title, _BODE, draw, height_in=4.0)
-
-
-def _open_loop(sensitivity: ComplexArray) -> ComplexArray:
-    with np.errstate(all="ignore"):
-        return 1 / sensitivity - 1
-
-
-def _gain_db(open_loop: ComplexArray) -> FloatArray:
-    with np.errstate(divide="ignore"):
-        return np.asarray(20 * np.log10(np.abs(open_loop)))
-
-
-def _phase_deg(open_loop: ComplexArray) -> FloatArray:
-    """Wrap the phase to (−360°, 0°], and break its line at each wrap."""
-    phase_deg = np.degrees(np.angle(-open_loop)) - 180
-    phase_deg[1:][np.abs(np.diff(phase_deg)) > 180] = np.nan
-    return np.asarray(phase_deg)
-
-
-def _band_rad_s(omega_rad_s: FloatArray, open_loop: ComplexArray) -> tuple[float, float]:
-    gain_db = _gain_db(open_loop)
-    visible = omega_rad_s[(gain_db > _LOWEST_GAIN_DB) & (gain_db < _HIGHEST_GAIN_DB)]
-    band = visible if len(visible) > 1 else omega_rad_s
-    return band[0], band[-1]
-
-
-def _add_guides(axes: Mapping[str, Axes], unit: str) -> None:
-    axes["gain"].axhline(0, color=_GREY, linewidth=0.8)
-    axes["gain"].set(ylabel="gain, dB", ylim=(_LOWEST_GAIN_DB - 5, None))
-    axes["gain"].legend()
-    axes["phase"].axhline(-180, color=_GREY, linewidth=0.8)
-    axes["phase"].set(xlabel=unit, ylabel="phase, degrees", yticks=range(-360, 1, 90))
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-    axes["nyquist"].plot(circle.real, circle.imag, ":", color=_GREY, linewidth=0.8)
-    axes["nyquist"].plot(-1, 0, "+", color=RED, markersize=12)
-    axes["nyquist"].set(xlim=(-2, 1.5), ylim=(-2, 1.5), aspect="equal", xlabel="real", ylabel="imaginary")
+def _plot(title: str, sample_time_s: float, point: BreakPoint | None, prediction: Prediction | None) -> Chart:
+    model = LoopResponse(prediction.omega_rad_s, prediction.sensitivity, prediction.margins) if prediction else None
+    return loop_chart(title, sample_time_s, _measured(point) if point else None, model)

@@ -3,36 +3,18 @@
 from __future__ import annotations
 
 import base64
-import io
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
-import jinja2
-import matplotlib
-from matplotlib.figure import Figure
-
-from hil.core.report_items import Plot, ReportItem, Table, Trends
+from hil.core.report_items import Plot, Table
 from hil.core.result import Result
-from hil.report.time_plots import trends_plot
+from hil.report.assets import content_policy, plotting_scripts, template
+from hil.report.charts import PageItem
+from hil.report.plot_data import PlotData
+from hil.report.requirement_rows import Explanation, RequirementRow, requirement_row
 from hil.report.values import value_text, verdict_text
 
-__all__ = ["CaseSection", "page", "png", "value_text"]
-
-_WIDTH_IN = 9.6
-_DOTS_PER_INCH = 110
-_STYLE = {
-    "axes.axisbelow": True,
-    "axes.grid": True,
-    "axes.prop_cycle": "cycler(color=['#1f5fa8', '#d9731a', '#2e8b57', '#8a4fb0', '#777777', '#8c564b'])",
-    "axes.spines.right": False,
-    "axes.spines.top": False,
-    "font.size": 9,
-    "grid.color": "#e6e6e6",
-    "legend.framealpha": 0.85,
-    "lines.linewidth": 1.3,
-}
+__all__ = ["CaseSection", "page", "value_text"]
 
 _MEANINGS = {
     "pass": "Every requirement was measured and holds.",
@@ -50,18 +32,23 @@ class CaseSection:
 
     name: str
     lead: Sequence[str]
-    items: Sequence[ReportItem]
+    items: Sequence[PageItem]
     result: Result
+    explanations: Mapping[str, Explanation] = field(default_factory=dict)
+    """By the id of each requirement."""
 
 
 def page(
     title: str,
     lead: Sequence[str],
-    items: Sequence[ReportItem],
+    items: Sequence[PageItem],
     result: Result | None = None,
     cases: Sequence[CaseSection] = (),
+    *,
+    explanations: Mapping[str, Explanation] | None = None,
+    acceptance: Table | None = None,
 ) -> str:
-    """Write a page that needs no other file. All text is escaped.
+    """Write a page that needs no other file. All text is escaped. A page with no trends or charts has no script.
 
     Args:
         title: Its heading.
@@ -69,35 +56,57 @@ def page(
         items: The tables and plots at its end.
         result: Gives the verdict and, unless there are `cases`, the table of requirements.
         cases: Each gets a row of an overview, and a section.
+        explanations: Of the requirements of `result`, by their ids.
+        acceptance: What was tested. It ends the page, above lines for signatures.
     """
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["png_base64"] = lambda item: base64.b64encode(png(item)).decode()
-    environment.filters["value_text"] = value_text
-    environment.filters["verdict_text"] = verdict_text
-    environment.tests["table"] = lambda item: isinstance(item, Table)
-    template = environment.get_template("page.html", globals={"meanings": _MEANINGS, "most_problems": _MOST_PROBLEMS})
-    return template.render(title=title, lead=lead, items=items, result=result, cases=cases)
+    rows = _requirement_rows(result, explanations or {}, "") if result and not cases else []
+    case_rows = {case.name: _requirement_rows(case.result, case.explanations, case.name) for case in cases}
+    plots = PlotData()
+    body = template("body.html").render(
+        title=title,
+        lead=lead,
+        items=items,
+        result=result,
+        cases=cases,
+        rows=rows,
+        case_rows=case_rows,
+        explained=_explained_problems({"": rows, **case_rows}),
+        acceptance=acceptance,
+        meanings=_MEANINGS,
+        most_problems=_MOST_PROBLEMS,
+        kind_of=lambda item: type(item).__name__,
+        add_plot=plots.add,
+        png_base64=_png_base64,
+        verdict_text=verdict_text,
+    )
+    scripts = plotting_scripts("report.js") if plots else ()
+    return template("page.html").render(
+        title=f"{title}: {result.verdict}" if result else title,
+        body=body,
+        data=plots.document() if plots else None,
+        scripts=scripts,
+        policy=content_policy(scripts),
+    )
 
 
-def png(item: Plot | Trends) -> bytes:
-    """Draw a plot."""
-    plot = trends_plot(item) if isinstance(item, Trends) else item
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        # A glyph that the font lacks is drawn as a box, which is no reason to trouble the user.
-        warnings.simplefilter("ignore")
-        figure = Figure(figsize=(_WIDTH_IN, plot.height_in), layout="constrained")
-        plot.draw(figure)
-        _keep_text_plain(figure)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    return buffer.getvalue()
+def _requirement_rows(result: Result, explanations: Mapping[str, Explanation], case: str) -> list[RequirementRow]:
+    return [
+        requirement_row(check, explanations.get(check.id), anchor=f"requirement-{case}-{position}")
+        for position, check in enumerate(result.requirements)
+    ]
 
 
-def _keep_text_plain(figure: Figure) -> None:
-    """A `$` in a user's unit or name must start no formula. Only the numbers on a logarithmic axis need one."""
-    for axes in figure.axes:
-        legend = axes.get_legend()
-        legend_texts = legend.get_texts() if legend else []
-        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts, *legend_texts):
-            text.set_parse_math(False)
+def _explained_problems(rows_by_case: Mapping[str, Sequence[RequirementRow]]) -> dict[str, RequirementRow]:
+    """Return the row that puts a problem in plain words, by the text of that problem in the run's result."""
+    return {
+        f"{case}/{row.check}" if case else str(row.check): row
+        for case, rows in rows_by_case.items()
+        for row in rows
+        if row.summary
+    }
+
+
+def _png_base64(plot: Plot) -> str:
+    from hil.report.picture import png
+
+    return base64.b64encode(png(plot)).decode()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.metadata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,13 +9,15 @@ from hil.analysis.examination import Examination
 from hil.analysis.metrics import signal as signal_metrics
 from hil.core.durations import duration_text
 from hil.core.record import Record, Stage
-from hil.core.report_items import ReportItem, Table, Trends
+from hil.core.report_items import ReportItem, Table, Timeline, Trends
 from hil.core.result import Result
 from hil.core.rig import Rig
 from hil.report import trends
+from hil.report.charts import PageItem
 from hil.report.frequency import Prediction, measured_margin_items
-from hil.report.latency import latency_plots
-from hil.report.values import value_text
+from hil.report.latency import latency_items
+from hil.report.values import quantity_text, value_text
+from hil.report.wording import metric_term
 
 _SIGNAL_PREFIX = "signal."
 
@@ -27,17 +28,19 @@ _MOST_ROWS = 200
 def case_items(
     examination: Examination,
     result: Result,
+    timeline: Timeline,
     *,
     extra_items: Sequence[ReportItem],
     predictions: Mapping[str, Prediction],
-    robustness_items: Sequence[ReportItem],
+    robustness_items: Sequence[PageItem],
     origin: Mapping[str, str],
-) -> list[ReportItem]:
+) -> list[PageItem]:
     """Describe a case that was run: trends, estimates, margins, latency, metrics and set-up.
 
     Args:
         examination: The case and its record.
         result: Its own result.
+        timeline: What is marked on all its trends.
         extra_items: What its plant and its control algorithms add.
         predictions: The model's margins, by break point.
         robustness_items: The robust stability of the model.
@@ -45,34 +48,35 @@ def case_items(
     """
     rig = examination.rig
     record = examination.record
-    items = [
+    items: list[PageItem] = [
         *trends.signal_trends(rig, examination.case, record, result),
         *trends.estimate_trends(rig, record),
         *extra_items,
         *measured_margin_items(examination, result, predictions),
         *robustness_items,
-        *latency_plots(record, result),
+        *latency_items(record, result),
         *_metric_tables(rig, result),
         _setup_table(rig, record, origin),
     ]
-    timeline = trends.timeline(examination.case, record, result)
     return [replace(item, timeline=timeline) if isinstance(item, Trends) else item for item in items]
 
 
 def _metric_tables(rig: Rig, result: Result) -> list[Table]:
     measured = {name: value for name, value in result.metrics.items() if value is not None}
-    metric_rows = [
-        (name, value_text(value, name, result.uncertainty.get(name)))
-        for name, value in measured.items()
-        if not name.startswith(_SIGNAL_PREFIX)
-    ]
+    metric_rows = []
+    for name, value in measured.items():
+        if not name.startswith(_SIGNAL_PREFIX):
+            term = metric_term(name, rig)
+            metric_rows.append((term.words, quantity_text(value, term.unit, name, result.uncertainty.get(name)), name))
     signal_rows = []
     for name, signal in rig.signals.items():
         values = [measured.get(metric) for metric in signal_metrics.metric_names([name])]
         if any(value is not None for value in values):
             signal_rows.append((trends.axis_label(signal), *map(value_text, values)))
     tables = [
-        _bounded_table("Metrics", metric_rows, (), "Those that were not measured are left out."),
+        _bounded_table(
+            "Metrics", metric_rows, ("Metric", "Value", "Name"), "Those that were not measured are left out."
+        ),
         _bounded_table(
             "Signals",
             signal_rows,
@@ -108,5 +112,4 @@ def _setup_table(rig: Rig, record: Record, origin: Mapping[str, str]) -> Table:
                 f"{length}, period {segment.period:,}, peak {segment.size:.3g}"
             )
     rows["Started"] = record.started
-    rows["hilrig"] = importlib.metadata.version("hilrig")
     return Table("Set-up", tuple((name, value) for name, value in rows.items() if value))

@@ -31,9 +31,12 @@ _ROUNDING = 1e-6
 
 _LONGEST_UNIT = 20
 
+# A flag that changes more often than this is left to its own row, where its marks cannot hide the others.
+_MOST_CHANGES = 8
 
-def timeline(case: Case, record: Record, result: Result) -> Timeline:
-    """Place a case's faults and broken requirements on the part of its scenario that was run."""
+
+def timeline(rig: Rig, case: Case, record: Record, result: Result) -> Timeline:
+    """Place a case's faults, broken requirements and changes of mode on the part of its scenario that was run."""
     faults = []
     for fault in case.faults:
         ticks = case.fault_ticks(fault)
@@ -41,7 +44,7 @@ def timeline(case: Case, record: Record, result: Result) -> Timeline:
             stop = min(ticks.stop, record.scenario_ticks)
             faults.append((fault.label, ticks.start * case.sample_time_s, stop * case.sample_time_s))
     violations = [(check.id, check.time_s) for check in result.requirements if check.time_s is not None]
-    return Timeline(case.sample_time_s, tuple(faults), tuple(violations))
+    return Timeline(case.sample_time_s, tuple(faults), tuple(violations), _changes(rig, record))
 
 
 def axis_label(signal: Signal) -> str:
@@ -59,19 +62,20 @@ def signal_trends(rig: Rig, case: Case, record: Record, result: Result) -> list[
     in_loops = {name for loop in loops for name in _signals_of(loop)}
     wanted = [*suspects, *_named_by(rig, case.requirements), *_of_interest(rig, case, record)]
     others = [name for name in dict.fromkeys(wanted) if name not in in_loops]
-    other_rows = [_signal_row(rig, record, name) for name in others[:_MOST_OTHER_SIGNALS]]
+    other_rows = [signal_row(rig, record, name) for name in others[:_MOST_OTHER_SIGNALS]]
 
     if len(loops) > 1:
-        groups = [(f"Trends of {loop.title}", _loop_rows(rig, record, loop)) for loop in loops]
+        groups = [(f"Trends of {loop.title}", loop_rows(rig, record, loop)) for loop in loops]
         groups.append(("Other signals", other_rows))
     else:
-        groups = [("Trends", [*(row for loop in loops for row in _loop_rows(rig, record, loop)), *other_rows])]
+        groups = [("Trends", [*(row for loop in loops for row in loop_rows(rig, record, loop)), *other_rows])]
     parts = [
         (f"{title}, continued" if start else title, tuple(rows[start : start + _ROWS_PER_PLOT]))
         for title, rows in groups
         for start in range(0, len(rows), _ROWS_PER_PLOT)
     ]
-    caption = _caption(timeline(case, record, result), left_out=len(others) - len(other_rows))
+    left_out = len(others) - len(other_rows)
+    caption = f"{left_out} more signals are not plotted. trace.csv has them all." if left_out else ""
     return [Trends(title, "" if position else caption, rows) for position, (title, rows) in enumerate(parts)]
 
 
@@ -97,15 +101,18 @@ def estimate_trends(rig: Rig, record: Record) -> list[Trends]:
     return trends
 
 
-def _caption(events: Timeline, left_out: int) -> str:
-    sentences = []
-    if events.faults:
-        sentences.append("Faults are shaded.")
-    if events.violations:
-        sentences.append("A red line marks when a requirement was first broken.")
-    if left_out:
-        sentences.append(f"{left_out} more signals are not plotted. trace.csv has them all.")
-    return " ".join(sentences)
+def _changes(rig: Rig, record: Record) -> tuple[tuple[str, float], ...]:
+    changes = []
+    for name, signal in rig.signals.items():
+        if signal.is_analogue or (name, Tap.TRUE) not in record.columns:
+            continue
+        values = record.true(name)[record.scenario]
+        ticks = 1 + np.flatnonzero(np.diff(values))
+        labels = dict(tick_labels(signal))
+        for tick in ticks if len(ticks) <= _MOST_CHANGES else ():
+            label = labels.get(values[tick], f"{values[tick]:g}")
+            changes.append((f"{name} = {label}", float(tick * record.sample_time_s)))
+    return tuple(changes)
 
 
 def _signals_of(loop: Loop) -> list[str]:
@@ -146,23 +153,25 @@ def _of_interest(rig: Rig, case: Case, record: Record) -> list[str]:
     return [*faulted, *of_loops, *rig.sensors, *rig.actuators, *case.stimuli, *moving]
 
 
-def _loop_rows(rig: Rig, record: Record, loop: Loop) -> list[TrendRow]:
+def loop_rows(rig: Rig, record: Record, loop: Loop) -> list[TrendRow]:
+    """Return a row for a loop's process value with its set point, and one for its output."""
     beside = []
     if loop.setpoint:
         beside.append(Curve("set point", record.true(loop.setpoint)[record.scenario], "dashed"))
     if loop.on_estimate and loop.process_value in rig.estimated:
         beside.append(Curve("estimate", record.columns[loop.process_value, Tap.ESTIMATED][record.scenario], "dotted"))
-    rows = [_signal_row(rig, record, loop.process_value, beside)]
+    rows = [signal_row(rig, record, loop.process_value, beside)]
     if loop.output:
-        rows.append(_signal_row(rig, record, loop.output))
+        rows.append(signal_row(rig, record, loop.output))
     return rows
 
 
-def _signal_row(rig: Rig, record: Record, name: str, beside: Sequence[Curve] = ()) -> TrendRow:
-    """What the device read or commanded is drawn only where it differs from the true value."""
+def signal_row(rig: Rig, record: Record, name: str, beside: Sequence[Curve] = ()) -> TrendRow:
+    """Return a signal's row. What the device read or commanded is drawn only where it differs from the true value."""
     signal = rig.signals[name]
     true = record.true(name)[record.scenario]
-    curves = [Curve("true", true), *beside]
+    # Beside a flag, the word "true" would be read as its state.
+    curves = [Curve("true" if signal.is_analogue else "actual", true), *beside]
     if name in rig.sensors:
         measured = record.columns[name, Tap.MEASURED][record.scenario]
         if not np.allclose(measured, true, rtol=0, atol=_ROUNDING * signal.span):
@@ -172,10 +181,11 @@ def _signal_row(rig: Rig, record: Record, name: str, beside: Sequence[Curve] = (
         if not np.allclose(commanded, true, rtol=0, atol=_ROUNDING * signal.span):
             curves.append(Curve("commanded", commanded, "dotted"))
     least_span = _LEAST_SPAN * signal.span if signal.has_range else 0.0
-    return TrendRow(axis_label(signal), tuple(curves), least_span=least_span, tick_labels=_tick_labels(signal))
+    return TrendRow(axis_label(signal), tuple(curves), least_span=least_span, tick_labels=tick_labels(signal))
 
 
-def _tick_labels(signal: Signal) -> tuple[tuple[float, str], ...]:
+def tick_labels(signal: Signal) -> tuple[tuple[float, str], ...]:
+    """Return each code of a flag or an enumeration, with its label."""
     if isinstance(signal.type, Enumeration):
         return tuple((code, label) for label, code in signal.type.labels.items())
     return ((0, "false"), (1, "true")) if isinstance(signal.type, Boolean) else ()

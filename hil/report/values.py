@@ -31,6 +31,19 @@ def value_text(value: float | None, metric: str = "", uncertainty: float | None 
     return f"{text} ({duration_text(value)})" if is_time and value >= _LONG_TIME_S else text
 
 
+def quantity_text(value: float | None, unit: str, metric: str = "", uncertainty: float | None = None) -> str:
+    """Write a value as `value_text` does, with its unit."""
+    if value is None or not math.isfinite(value):
+        return value_text(value, metric)
+    text = with_unit(value_text(value, uncertainty=uncertainty), unit)
+    return f"{text} ({duration_text(value)})" if unit == "s" and value >= _LONG_TIME_S else text
+
+
+def with_unit(number: str, unit: str) -> str:
+    """Join a number and its unit. Degrees of angle take no space."""
+    return number + unit if unit in ("", "°") else f"{number} {unit}"
+
+
 def verdict_text(verdict: Verdict) -> str:
     """Write the verdict of a requirement or a case. An error is no finding about the device."""
     return "no verdict" if verdict == "error" else verdict

@@ -68,13 +68,23 @@ def estimation_metrics(rig: Rig, record: Record, window: slice | None) -> Measur
     return measurements
 
 
+def settling_band(estimate: Estimate, record: Record, ticks: slice) -> float:
+    """Return the size of error within which an estimate has settled."""
+    signal = estimate.signal
+    span = signal.span if signal.has_range else _true_span(estimate, record, ticks)
+    return signal.tolerance or _SETTLING_BAND * span
+
+
+def _true_span(estimate: Estimate, record: Record, ticks: slice) -> float:
+    true_values = [record.true(part)[ticks] for part in estimate.parts]
+    return float(max(values.max() for values in true_values) - min(values.min() for values in true_values))
+
+
 def _figures(rig: Rig, estimate: Estimate, record: Record, window: slice | None) -> Measurements:
     ticks = window or record.scenario
     error = estimation_error(record, estimate.parts, ticks)
-    true_values = [record.true(part)[ticks] for part in estimate.parts]
-    true_span = float(max(values.max() for values in true_values) - min(values.min() for values in true_values))
-    signal = estimate.signal
-    band = signal.tolerance or _SETTLING_BAND * (signal.span if signal.has_range else true_span)
+    true_span = _true_span(estimate, record, ticks)
+    band = settling_band(estimate, record, ticks)
     figures = {"settling_s": Measurement(settling_ticks(error, band) * record.sample_time_s)}
     if window:
         figures["rms"] = Measurement(_rms(error))

@@ -69,6 +69,11 @@ def tracking_metrics(
     return measurements
 
 
+def steps_and_bands(rig: Rig, case: Case, record: Record, loop: Loop) -> tuple[FloatArray, FloatArray]:
+    """Return for each tick the size of the set point's last step, or 0, and the band in which the error has settled."""
+    return _Tracking(rig, case, record, loop, None).steps_and_bands()
+
+
 def _why_untested(rig: Rig, case: Case, record: Record, loop: Loop) -> str:
     if loop.setpoint is None:
         return "the rig cannot see the set point. Map it to a register"
@@ -135,6 +140,14 @@ class _Tracking:
             failure = f"{self._signal.name} does not follow its set point"
             figures = {name: replace(measurement, failure=failure) for name, measurement in figures.items()}
         return figures
+
+    def steps_and_bands(self) -> tuple[FloatArray, FloatArray]:
+        """Return the last step's size and the settling band, at each tick."""
+        starts = sorted({0, *self._step_sizes})
+        steps = [_Step(start, start, self._step_sizes.get(start, 0.0)) for start in starts]
+        lengths = np.diff([*starts, len(self._error)])
+        bands = [self._band(step) for step in steps]
+        return np.repeat([step.size for step in steps], lengths), np.repeat(bands, lengths)
 
     def _error_figures(self, error: FloatArray) -> Measurements:
         size = np.abs(error)

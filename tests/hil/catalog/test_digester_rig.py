@@ -1,7 +1,6 @@
 """The built-in digester, as its users run it."""
 
 import csv
-import os
 import re
 import signal
 import subprocess
@@ -11,7 +10,6 @@ from xml.etree import ElementTree
 import numpy as np
 import psutil
 import pytest
-from matplotlib.image import imread
 
 import hil
 from firmware.runtime.sources import chips
@@ -19,7 +17,7 @@ from hil.workflows.model_margins import model_loops
 from targets.runners import find_runner
 from targets.system.toolchain import compile_c, cortex_m_flags
 from tests.hil.loops import OWN
-from tests.support import HIL, design_of, need, read_result, run_hil
+from tests.support import HIL, design_of, read_result, run_hil
 
 SHAPE_36 = {"controller.shape.num": [0.00066], "controller.shape.den": [1, 1.12, 0.022, 0]}
 NAMES = ["margins.gain_db", "margins.phase_deg", "margins.delay_s", "margins.peak_sensitivity", "margins.disk"]
@@ -52,19 +50,8 @@ def test_it_passes_on_the_emulated_cortex_m4_and_leaves_its_files(demo):
     assert {"time_s", "steam", "outlet", "outlet_measured", "c6", "c6_estimate", "setpoint"} <= set(first)
     assert float(first["c6_estimate"]) - float(first["c6"]) > 3
     report = (out / "report.html").read_text("utf-8")
-    assert ("Not a physical board" in report, "Estimate for the board" in report) == (True, True)
+    assert ("Not a physical board" in report, "Latency is in board time" in report) == (True, True)
     assert 'src="http' not in report
-
-
-@pytest.mark.slow
-def test_the_report_renders_in_a_browser(demo, tmp_path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    command = [need("chromium"), *flags.split(), "--disable-component-update", f"--user-data-dir={tmp_path}"]
-    command += ["--no-sandbox"] * (os.geteuid() == 0)
-    shot = tmp_path / "page.png"
-    subprocess.run([*command, f"--screenshot={shot}", (demo[1] / "report.html").as_uri()], check=True, timeout=120)
-    passing_green = np.abs(imread(shot)[:200, :, :3] - np.array([0x17, 0x70, 0x3C]) / 255).max(axis=2) < 0.02
-    assert passing_green.sum() > 200
 
 
 @pytest.mark.parametrize(

@@ -2,19 +2,16 @@
 
 import json
 import re
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import hil
-from hil.core.report_items import Curve, Timeline, TrendRow, Trends
-from hil.report.time_plots import trends_plot
 from hil.report.values import value_text
 from hil.workflows import reporting
 from tests.hil.loops import OWN
+from tests.hil.report.pages import Page
 from tests.support import read_result, run_hil
 
 HOSTILE = '<script>alert("x")</script> */ ??/ $\\frac{$ [/red] \x1b[2J\x00 ]]> \n#error'
@@ -28,29 +25,9 @@ CASES = {
 }
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags = []
-        self.texts = []
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-
 def case_sections(report):
-    _, *parts = re.split(r'<h2 class="case" id="case-(\w+)">', report.read_text("utf-8"))
+    _, *parts = re.split(r'<h2 class="case" id="case-(\w+)">', report.read_text("utf-8").partition("<script")[0])
     return dict(zip(parts[::2], parts[1::2], strict=True))
-
-
-def drawn(row, timeline=None):
-    figure = Figure()
-    trends_plot(Trends("", "", (row,), timeline)).draw(figure)
-    return figure.axes[0]
 
 
 def test_text_from_a_rig_file_stays_text_everywhere(tmp_path):
@@ -67,8 +44,9 @@ def test_text_from_a_rig_file_stays_text_everywhere(tmp_path):
     assert result.verdict == "fail"
     assert result.metrics["firmware.mismatches"] == 0
     page = Page(result.report)
-    assert "script" not in page.tags
-    assert "img" in page.tags
+    # The data, BokehJS, the plots and the report's own.
+    assert page.tags.count("script") == 4
+    assert page.moment(HOSTILE)["timeline"]["violations"][0][0] == HOSTILE
     assert HOSTILE in page.texts
     test = ElementTree.parse(tmp_path / "junit.xml").find("testsuite/testcase")
     assert test.get("name").startswith(HOSTILE[:30])
@@ -87,8 +65,8 @@ def test_each_case_has_a_section_and_the_failed_one_is_plotted_first(tmp_path, m
     assert "A small step." in sections["small"]
     assert "This case sets loop.delay = 4 s." in sections["late"]
     assert "first broken at 90 s" in sections["large"]
-    assert "<img" in sections["large"]
-    assert "<img" not in sections["small"]
+    assert "data-plot" in sections["large"]
+    assert "data-plot" not in sections["small"]
     assert "--case small" in sections["small"]
 
 
@@ -114,36 +92,6 @@ def test_a_cascade_shows_each_loop_and_each_break_point_beside_the_model(tmp_pat
     for place in ("valve", "temperature", "flow"):
         assert f"Bode and Nyquist plots, broken at {place}" in page.texts
     assert page.texts.count("model, not measured") == 3
-
-
-def test_an_enumeration_is_drawn_with_its_labels():
-    mode = Curve("true", np.array([1.0, 1.0, 3.0]))
-
-    axes = drawn(TrendRow("mode", (mode,), tick_labels=((1, "manual"), (3, "auto"))))
-
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["manual", "auto"]
-    assert list(axes.get_yticks()) == [1, 3]
-
-
-def test_a_fault_and_a_broken_requirement_are_drawn_at_their_times():
-    ten_minutes = Curve("true", np.zeros(600))
-    timeline = Timeline(1.0, faults=(("level stuck", 120.0, 300.0),), violations=(("high", 420.0),))
-
-    axes = drawn(TrendRow("level", (ten_minutes,)), timeline)
-
-    assert axes.get_xlabel() == "time, min"
-    assert list(axes.patches[0].get_bbox().intervalx) == [2, 5]
-    assert list(axes.lines[-1].get_xdata()) == [7, 7]
-
-
-def test_a_spike_of_one_tick_survives_in_a_long_trend():
-    values = np.zeros(1_000_000)
-    values[123_457] = 9
-
-    (line,) = drawn(TrendRow("level", (Curve("true", values),))).lines
-
-    assert len(line.get_ydata()) < 10_000
-    assert line.get_ydata().max() == 9
 
 
 @pytest.mark.parametrize(
