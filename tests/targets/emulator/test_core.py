@@ -14,7 +14,7 @@ int main(void) {
     COUNT_CYCLES;
     TIMED(0, "adds r2, #1") TIMED(1, "ldr r2, [sp, #-4]") TIMED(2, "udiv r2, r2, r3") TIMED(3, "vdiv.f32 s0, s0, s0")
     R(0x40023C00) = 5;
-    TIMED(4, "b 2f; .align 4; 2:")
+    TIMED(4, "b 2f; nop; .align 4; 2:")
     SLEEP;
 }
 """

@@ -59,6 +59,7 @@ void cpu_sleep(board *b)
         b->seen.burst_cycles = MAX(b->seen.burst_cycles, b->seen.cycles - b->woke_at_cycle);
     }
     b->seen.is_asleep = true;
+    b->exceptions_changed = true; /* One that PRIMASK holds back ends the sleep at once. */
     b->attention = 0;
     b->waiting.polls = 0;
     probes_sample(b);
