@@ -37,7 +37,8 @@ def zig() -> Path:
 def compile_c(sources: dict[str, str], flags: Sequence[str]) -> bytes:
     """Compile and link every .c file among `sources`. The same input gives the same bytes."""
     compiler = zig()
-    arguments = ["cc", *C_FLAGS, "-g0", *flags, *sorted(name for name in sources if name.endswith(".c"))]
+    debugging = [] if "-g" in flags else ["-g0"]
+    arguments = ["cc", *C_FLAGS, *debugging, *flags, *sorted(name for name in sources if name.endswith(".c"))]
     is_program_for_this_computer = "-target" not in flags and "-nostdlib" not in flags
     if sys.platform == "win32" and is_program_for_this_computer:
         # Windows keeps sockets in a library of their own.
