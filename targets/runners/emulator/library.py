@@ -30,7 +30,7 @@ _NATIVE = Path(__file__).with_name("native")
 PERIPHERAL_TYPES = sorted(path.stem for path in (_NATIVE / "peripherals").glob("*.c"))
 """Each file there defines a peripheral type of its own name."""
 
-UNICORN_FUNCTIONS = ("reg_read", "reg_write", "emu_start", "emu_stop", "hook_add", "mmio_map", "mem_protect")
+UNICORN_FUNCTIONS = ("reg_read", "reg_write", "emu_start", "emu_stop", "hook_add", "mmio_map")
 
 _C_FLAGS = (
     # It links to nothing, so it builds in a moment and loads anywhere.

@@ -54,6 +54,7 @@ def assemble(chip: Chip, model: ChipModel, program: Program) -> Machine:
     engine = Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
     engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{chip.cpu.upper().replace('-', '_')}"))
     engine.ctl_set_tcg_buffer_size(_TRANSLATION_BYTES)
+    engine.ctl_set_tlb_mode(unicorn.UC_TLB_VIRTUAL)
     settings.handle = engine._uch
     for name in library.UNICORN_FUNCTIONS:
         setattr(settings, name, ctypes.cast(getattr(uclib, f"uc_{name}"), ctypes.c_void_p))
@@ -90,7 +91,7 @@ def _map_memories(
         content = program.flash.ljust(region.size, ERASED) if is_flash else _RAM_AT_POWER_ON * region.size
         memories[region] = ctypes.create_string_buffer(content, region.size)
         address = ctypes.addressof(memories[region])
-        rights = unicorn.UC_PROT_READ | (unicorn.UC_PROT_EXEC if is_flash else unicorn.UC_PROT_WRITE)
+        rights = unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC if is_flash else unicorn.UC_PROT_ALL
         engine.mem_map_ptr(region.start, region.size, rights, address)
         settings.memories[position] = library.Memory(address, *region)
     if model.flash.start:

@@ -94,6 +94,28 @@ def test_a_handler_leaves_the_interrupted_codes_floating_point_registers_alone()
     assert words(board, "total", "f") == [sum(range(4000))]
 
 
+def test_code_runs_from_ram():
+    board = board_with("""
+        volatile uint32_t result, seed = 6;
+        __attribute__((section(".data.code"), noinline)) uint32_t in_ram(uint32_t n) { return 7 * n; }
+        uint32_t (*volatile call)(uint32_t) = in_ram;
+        int main(void) { result = call(seed); SLEEP; }
+    """)
+    board.sleep(0.001)
+
+    assert words(board, "result") == [42]
+
+
+@pytest.mark.parametrize("address", [0x1, 0x08000100, 0x080F0001, 0x20010001, 0x30000001, 0x40000001, 0xFFFFFFF9])
+def test_a_jump_to_anywhere_that_holds_no_code_is_a_crash(address):
+    board = doing(1)
+    board.boot(0.01)
+    board.write_memory(board.program.symbols["filler"].address, address.to_bytes(4, "little"))
+
+    with pytest.raises(FirmwareCrash, match="hard fault"):
+        board.sleep(1)
+
+
 def test_the_stack_peak_is_the_deepest_that_the_stack_pointer_went():
     board = board_with("""
         int main(void) { __asm__ volatile("sub sp, #4000; push {r0-r3}; add sp, #16; add sp, #4000"); SLEEP; }

@@ -96,7 +96,6 @@ typedef struct {
     int (*emu_stop)(void *);
     int (*hook_add)(void *, size_t *, int, void *, void *, uint64_t, uint64_t, ...);
     int (*mmio_map)(void *, uint64_t, uint64_t, void *, void *, void *, void *);
-    int (*mem_protect)(void *, uint64_t, uint64_t, uint32_t);
 } engine;
 
 typedef struct {
@@ -207,7 +206,7 @@ struct board {
     ticks until, next_due;
     uint64_t effects; /* Counts all that makes one lap of a loop differ from the last, but for RAM and registers. */
     uint32_t pc, block_start, block_end;
-    bool is_halting, has_event, fpu_is_on, exceptions_changed;
+    bool is_halting, has_event, fpu_is_on, runs_from_ram, exceptions_changed;
 
     ticks bus_ticks[2], timer_ticks[2]; /* One cycle of APB1 and APB2, and of their timers. */
     uint32_t wait_states, flash_options;

@@ -215,13 +215,25 @@ static void on_trap(void *handle, uint32_t trap, board *b)
     }
 }
 
-static bool on_bad_access(void *handle, int kind, uint64_t address, int size, int64_t value, board *b)
+typedef struct {
+    uint64_t address;
+    uint32_t rights;
+} page;
+
+/* Unicorn writes slowly to a page that may hold code. So RAM counts as such only once code has run there. */
+static bool on_new_page(void *handle, uint64_t address, int kind, page *result, board *b)
 {
     const memory *ram = &b->set.memories[RAM];
-    if (kind == UC_MEM_FETCH_PROT && address - ram->start < ram->size) {
-        /* Unicorn writes slowly to memory that may hold code, so RAM becomes such only when code does run there. */
-        return b->set.engine.mem_protect(handle, ram->start, ram->size, UC_PROT_ALL) == UC_ERR_OK;
-    }
+    const memory *flash = &b->set.memories[FLASH];
+    const bool is_ram = address - ram->start < ram->size;
+    b->runs_from_ram = b->runs_from_ram || (is_ram && kind == UC_MEM_FETCH);
+    const bool holds_code = is_ram ? b->runs_from_ram : address - flash->start < flash->size;
+    *result = (page){address, holds_code ? UC_PROT_ALL : UC_PROT_READ | UC_PROT_WRITE};
+    return holds_code || kind != UC_MEM_FETCH;
+}
+
+static bool on_bad_access(void *handle, int kind, uint64_t address, int size, int64_t value, board *b)
+{
     const bool is_fetch = kind == UC_MEM_FETCH_PROT || kind == UC_MEM_FETCH_UNMAPPED;
     const bool is_write = kind == UC_MEM_WRITE_PROT || kind == UC_MEM_WRITE_UNMAPPED;
     cpu_stop(b, is_fetch ? STOP_BAD_JUMP : is_write ? STOP_BAD_WRITE : STOP_BAD_READ, (uint32_t)address);
@@ -370,15 +382,25 @@ EXPORT size_t board_size(void)
     return sizeof(board);
 }
 
+/* Unicorn writes slowly to any page that this hook covers, so it must leave the RAM out. */
+static bool watch_accesses(board *b, uint64_t first, uint64_t last)
+{
+    const engine *e = &b->set.engine;
+    size_t hook;
+    return e->hook_add(e->handle, &hook, UC_HOOK_MEM_INVALID, (void *)on_bad_access, b, first, last) == UC_ERR_OK;
+}
+
 /* Connects a zeroed board, whose settings have been filled in, to Unicorn. Returns whether that worked. */
 EXPORT int board_attach(board *b)
 {
     const engine *e = &b->set.engine;
+    const memory *ram = &b->set.memories[RAM];
     size_t hook;
     b->line.arrives_at = b->line.quiet_at = NEVER;
     /* A range that ends before it begins stands for all addresses. */
     return e->hook_add(e->handle, &hook, UC_HOOK_BLOCK, (void *)on_block, b, 1, 0) == UC_ERR_OK
         && e->hook_add(e->handle, &hook, UC_HOOK_INTR, (void *)on_trap, b, 1, 0) == UC_ERR_OK
-        && e->hook_add(e->handle, &hook, UC_HOOK_MEM_INVALID, (void *)on_bad_access, b, 1, 0) == UC_ERR_OK
+        && e->hook_add(e->handle, &hook, UC_HOOK_TLB_FILL, (void *)on_new_page, b, 1, 0) == UC_ERR_OK
+        && watch_accesses(b, 0, ram->start - 1) && watch_accesses(b, ram->start + ram->size, UINT32_MAX)
         && bus_attach(b);
 }
