@@ -171,7 +171,8 @@ def _row(reading: Reading) -> tuple[str, ...]:
         else (f"{raw:.7g}" if NUMBER_TYPES[reading.type_name].is_float else f"{raw:.0f}", f"{point.scaled(raw):.7g}")
     )
     limits = _range_text(reading.signal) if reading.signal else ""
-    return point.name, reading.writer, _place(point), reading.type_name, _words(reading), *numbers, limits
+    entry = (point.name, reading.writer, _place(point), reading.type_name)
+    return *entry, _words(reading), *numbers, limits
 
 
 def _place(point: Point) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from hil.storage import folder as files
 from hil.storage.record_file import save_record
 from hil.workflows.execute import execute
 from hil.workflows.plan import CasePlan, plan_run
+from hil.workflows.stored_run import record_details
 from targets.errors import TargetError
 
 
@@ -137,6 +138,5 @@ def _details(case_run: CaseRun) -> dict[str, Any]:
     plan = case_run.plan
     details: dict[str, Any] = {"seed": plan.seed, "speed": plan.speed, "target": {"name": plan.target}}
     if case_run.examination:
-        record = case_run.examination.record
-        details |= {"target": asdict(record.device), "started": record.started}
+        details |= record_details(case_run.examination.record)
     return details

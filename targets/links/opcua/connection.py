@@ -74,7 +74,8 @@ class ServerConnection:
 
     def close(self) -> None:
         """End the session, or at least the connection."""
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client:
             self._wait(self._disconnect(client))
 
