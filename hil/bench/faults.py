@@ -50,6 +50,10 @@ class SignalFault:
         self._last = value
         return value
 
+    def end_after(self, ticks: int) -> None:
+        """Cut the fault short, to so many ticks from its start."""
+        self._ticks = self._ticks[:ticks]
+
     def _strikes(self) -> bool:
         return self._fault.kind is not FaultKind.SPIKE or self._random.random() < self._fault.probability
 

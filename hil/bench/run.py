@@ -10,7 +10,7 @@ import numpy as np
 from hil.bench.experimenter import Experimenter, NoSteadyState
 from hil.bench.limit_test import run_limit_tests
 from hil.bench.margin_test import run_margin_test
-from hil.bench.plant_io import FatalFailure, PlantFactory, PlantIO
+from hil.bench.plant_io import FatalFailure, PlantFactory
 from hil.bench.step_test import run_step_tests
 from hil.bench.stimulus import scenario_stimulus
 from hil.bench.tick_loop import RunSettings, TickLoop
@@ -26,7 +26,7 @@ from targets.errors import FirmwareCrash, TargetError
 def run_case(rig: Rig, case: Case, start_plant: PlantFactory, device: Device, settings: RunSettings) -> Record:
     """Run a case on a fresh plant. However it ends, the device is left safe and there is a record."""
     endings = []
-    with closing(PlantIO(rig, case, start_plant, settings.seed)) as plant_io:
+    with closing(settings.plant_io(rig, case, start_plant, settings.seed)) as plant_io:
         loop = TickLoop(rig, case, plant_io, device, settings)
         try:
             with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TextIO
@@ -14,7 +14,7 @@ from hil.bench.clock import Pacer
 from hil.bench.device_io import DeviceIO, Exchange
 from hil.bench.link_faults import LinkFaults
 from hil.bench.output_range import ticks_out_of_range
-from hil.bench.plant_io import PlantIO
+from hil.bench.plant_io import PlantFactory, PlantIO
 from hil.bench.recorder import Recorder
 from hil.bench.stimulus import Stimulus
 from hil.core.case import Case
@@ -51,6 +51,8 @@ class RunSettings:
     """False where the device is the master."""
     trace: TextIO | None = None
     progress: Progress = field(default_factory=Progress)
+    plant_io: Callable[[Rig, Case, PlantFactory, int], PlantIO] = PlantIO
+    """A manual run has its own."""
 
 
 class TickLoop:
@@ -182,7 +184,10 @@ class TickLoop:
             ticks_expected=stimulus.ticks if has_known_length else None,
             signals={name: row[rig.trace_columns[name]] for name in names},
             missed_deadlines=self._device_io.missed_deadlines,
-            retries=self._device.counts.retries,
+            retries=self._device.counts.retries if self.settings.counts_retries else None,
+            discarded=self._device.counts.discarded,
+            reconnects=self._device.counts.reconnects,
+            columns=self._recorder.signals(),
         )
         self.settings.progress.show(status)
 

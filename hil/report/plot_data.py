@@ -38,7 +38,9 @@ class _Series:
 class PlotData:
     """Gathers all plots of one page."""
 
-    def __init__(self, points: int = _PAGE_POINTS) -> None:
+    def __init__(self, points: int = _PAGE_POINTS, first_tick: int = 0) -> None:
+        """Start a page whose curves share some points, and begin at a tick."""
+        self._first_tick = first_tick
         self._points = points
         self._plots: list[dict[str, Any]] = []
         self._series: dict[Hashable, _Series] = {}
@@ -73,12 +75,14 @@ class PlotData:
         timeline = trends.timeline or Timeline(sample_time_s=1.0)
         curves = [curve for row in trends.rows for curve in row.curves]
         end_s = max(len(curve.values) * (curve.sample_time_s or timeline.sample_time_s) for curve in curves)
+        end_s += self._first_tick * timeline.sample_time_s
         unit = time_unit(end_s) if trends.timeline else "ticks"
         moments_s = [time_s for _, time_s in timeline.violations]
         if trends.focus and trends.focus.time_s is not None:
             moments_s.append(trends.focus.time_s)
         return {
             "kind": "trends",
+            "first_tick": self._first_tick,
             "end_s": end_s,
             "unit": unit,
             "unit_s": SECONDS.get(unit, 1.0),
@@ -112,7 +116,7 @@ class PlotData:
         key = (values.__array_interface__["data"][0], values.shape, values.strides)
         series = self._series.setdefault(key, _Series(len(self._series), values))
         sample_time_s = curve.sample_time_s or timeline.sample_time_s
-        series.moments.update(round(time_s / sample_time_s) for time_s in moments_s)
+        series.moments.update(round(time_s / sample_time_s) - self._first_tick for time_s in moments_s)
         return {"label": curve.label, "style": curve.style, "series": series.number, "sample_time_s": sample_time_s}
 
 

@@ -106,7 +106,8 @@ class _LiveProgress(Progress):
         count = f"{status.ticks_done:,}"
         if status.ticks_expected:
             count += f" of {status.ticks_expected:,}"
-        line = f"{status.stage}: tick {count}, {status.missed_deadlines} missed, {status.retries} retries"
+        line = f"{status.stage}: tick {count}, {status.missed_deadlines} missed"
+        line += "" if status.retries is None else f", {status.retries} retries"
         values = "  ".join(f"{name} {value:.4g}" for name, value in status.signals.items())
         if self._live.console.is_terminal:
             bar = ProgressBar(status.ticks_expected, status.ticks_done, width=_BAR_WIDTH)

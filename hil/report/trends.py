@@ -180,8 +180,12 @@ def signal_row(rig: Rig, record: Record, name: str, beside: Sequence[Curve] = ()
         commanded = record.columns[name, Tap.COMMANDED][record.scenario]
         if not np.allclose(commanded, true, rtol=0, atol=_ROUNDING * signal.span):
             curves.append(Curve("commanded", commanded, "dotted"))
-    least_span = _LEAST_SPAN * signal.span if signal.has_range else 0.0
-    return TrendRow(axis_label(signal), tuple(curves), least_span=least_span, tick_labels=tick_labels(signal))
+    return TrendRow(axis_label(signal), tuple(curves), least_span=least_span(signal), tick_labels=tick_labels(signal))
+
+
+def least_span(signal: Signal) -> float:
+    """Return how much a signal's axis covers at least."""
+    return _LEAST_SPAN * signal.span if signal.has_range else 0.0
 
 
 def tick_labels(signal: Signal) -> tuple[tuple[float, str], ...]:

@@ -68,8 +68,13 @@ def _waveform(rig: Rig, name: str, key: str, section: WaveformSection) -> Wavefo
     )
 
 
+def drivable_signals(rig: Rig) -> list[str]:
+    """List the test signals that the plant or the device reads."""
+    return [signal for signal in rig.test_signals if signal in (*rig.plant_inputs, *rig.device_inputs, DISTURBANCE)]
+
+
 def _check_drivable(rig: Rig, name: str, key: str) -> None:
-    drivable = [signal for signal in rig.test_signals if signal in (*rig.plant_inputs, *rig.device_inputs, DISTURBANCE)]
+    drivable = drivable_signals(rig)
     if name in drivable:
         return
     if name in rig.signals and rig.signals[name].source is not Source.TEST:
@@ -90,7 +95,7 @@ def _check_drivable(rig: Rig, name: str, key: str) -> None:
 
 def _fault(rig: Rig, key: str, section: FaultSection) -> Fault:
     if section.signal:
-        fitting = _signals_open_to(rig, section.kind)
+        fitting = signals_open_to(rig, section.kind)
         if section.signal not in fitting:
             cause = f"a {section.kind} fault cannot act on {section.signal}. {nearest(section.signal, fitting)}"
             raise KeyProblem(f"{key}.signal", cause)
@@ -107,7 +112,8 @@ def _fault(rig: Rig, key: str, section: FaultSection) -> Fault:
     )
 
 
-def _signals_open_to(rig: Rig, kind: FaultKind) -> list[str]:
+def signals_open_to(rig: Rig, kind: FaultKind) -> list[str]:
+    """List the signals that a kind of fault can strike."""
     if kind is FaultKind.STUCK:
         return [*rig.sensors, *rig.actuators]
     candidates = rig.actuators if kind is FaultKind.RATE_LIMIT else rig.sensors

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import TextIO
 
 from firmware.kernel.program import Kernel
 from hil.analysis.margins.frequency_response import fine_grid
 from hil.bench.link_faults import LinkFaults
+from hil.bench.plant_io import PlantIO
 from hil.bench.run import run_case
 from hil.bench.tick_loop import RunSettings
 from hil.core.arrays import ComplexArray
@@ -23,7 +25,12 @@ from targets.errors import SetupError, TargetError
 from targets.launch import launch
 
 
-def execute(plan: CasePlan, trace: TextIO | None = None, progress: Progress | None = None) -> Record:
+def execute(
+    plan: CasePlan,
+    trace: TextIO | None = None,
+    progress: Progress | None = None,
+    plant_io: Callable[..., PlantIO] = PlantIO,
+) -> Record:
     """Run a case. Raise `TargetError` if the device cannot be started. After that, every ending leaves a record."""
     link_faults = LinkFaults(plan.case, plan.seed)
     record = None
@@ -40,6 +47,7 @@ def execute(plan: CasePlan, trace: TextIO | None = None, progress: Progress | No
                 counts_retries=plan.options.serving is None,
                 trace=trace,
                 progress=progress or Progress(),
+                plant_io=plant_io,
             )
             with blaming(plan.setup.source):
                 record = run_case(plan.rig, plan.case, plan.process.start, device, settings)

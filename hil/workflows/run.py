@@ -98,7 +98,10 @@ def run_plans(rig_file: RigFile, plans: Sequence[CasePlan], folder: Path | None,
             continue
         if len(plans) > 1:
             progress.say(f"Case {position} of {len(plans)}: {plan.case.name}.")
-        runs.append(run_and_judge(plan, case_folders.get(plan.case.name), progress))
+        progress.begin_case(plan.rig, plan.case)
+        done = run_and_judge(plan, case_folders.get(plan.case.name), progress)
+        progress.end_case(done.examination.record if done.examination else None, done.result)
+        runs.append(done)
     result = combine({one.plan.case.name: one.result for one in runs})
     return replace(result, report=_write_results(folder, rig_file, runs, result)) if folder else result
 

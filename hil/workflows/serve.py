@@ -62,7 +62,14 @@ def with_register_map(rig_file: RigFile, listen: str = "") -> RigFile:
 
 
 def plan_serving(
-    rig_file: RigFile, listen: str, *, seed: int, speed: float, wait_s: float, progress: Progress
+    rig_file: RigFile,
+    listen: str,
+    *,
+    seed: int,
+    speed: float,
+    wait_s: float,
+    progress: Progress,
+    is_manual: bool = False,
 ) -> list[CasePlan]:
     """Plan each case. The server starts afresh for each, at the same address.
 
@@ -73,6 +80,7 @@ def plan_serving(
         speed: Simulated seconds to one of the wall clock.
         wait_s: The longest wait for a case's first poll.
         progress: Told each time that the server listens.
+        is_manual: Whether it is for a manual run, which needs no requirement.
     """
     url = _listening_url(listen, is_reused=len(rig_file.case_names) > 1)
 
@@ -83,7 +91,7 @@ def plan_serving(
     for setup in rig_file.setups():
         with blaming(setup.source):
             _check_faults(setup)
-            plan = plan_case(setup, url, seed, speed, device_is_master=True)
+            plan = plan_case(setup, url, seed, speed, needs_requirements=not is_manual, device_is_master=True)
             plan = replace(plan, program=_as_served(plan))
         nominal_outputs = {name: plan.rig.signals[name].nominal for name in plan.rig.device_outputs}
         nominal_outputs |= {name + ESTIMATE: plan.rig.signals[name].nominal for name in plan.rig.estimated}

@@ -26,6 +26,7 @@ SetOption = Annotated[
 CasesOption = Annotated[
     list[str] | None, typer.Option("--case", metavar="NAME", help="Only this case. May be given more than once.")
 ]
+LiveOption = Annotated[bool, typer.Option("--live", help="Follow the run in a browser on this computer.")]
 DesignCaseOption = Annotated[
     str | None, typer.Option("--case", metavar="NAME", help="Whose firmware, where the cases override the design.")
 ]

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import typer
 
-from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, SpeedOption, TargetOption, load
+from hil.cli.commands import (
+    CasesOption,
+    LiveOption,
+    OutOption,
+    RigArgument,
+    SeedOption,
+    SetOption,
+    SpeedOption,
+    TargetOption,
+    load,
+)
 
 
 def register(app: typer.Typer) -> None:
@@ -20,6 +30,7 @@ def run(
     speed: SpeedOption = None,
     assignments: SetOption = None,
     cases: CasesOption = None,
+    live: LiveOption = False,
 ) -> None:
     """Design, build, load, test and report."""
     from hil.report.terminal import live_progress, print_result, say
@@ -34,6 +45,12 @@ def run(
     from hil.workflows.run import run_plans
 
     with explaining(folder), live_progress() as progress:
-        result = run_plans(rig_file, plan_run(rig_file, target, seed, speed), folder, progress)
+        plans = plan_run(rig_file, target, seed, speed)
+        if live:
+            from hil.workflows.live.run import run_live
+
+            result = run_live(rig_file, plans, folder, progress)
+        else:
+            result = run_plans(rig_file, plans, folder, progress)
     print_result(result)
     raise typer.Exit(result.status)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.commands import CasesOption, OutOption, RigArgument, SeedOption, SetOption, load
+from hil.cli.commands import CasesOption, LiveOption, OutOption, RigArgument, SeedOption, SetOption, load
 
 
 def register(app: typer.Typer) -> None:
@@ -25,6 +25,8 @@ def serve(
     wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="For the first poll.")] = 60.0,
     assignments: SetOption = None,
     cases: CasesOption = None,
+    live: LiveOption = False,
+    manual: Annotated[bool, typer.Option("--manual", help="Steer from the live view. It gives no verdict.")] = False,
 ) -> None:
     """Run the plant as a Modbus or OPC UA server, for a PLC that polls it."""
     from hil.report.terminal import live_progress, print_result, print_table
@@ -35,8 +37,13 @@ def serve(
     folder = claim_folder(out or default_folder(rig))
     with explaining(folder), live_progress() as progress:
         rig_file = with_register_map(load(rig, assignments), listen).only_cases(cases or ())
-        plans = plan_serving(rig_file, listen, seed=seed, speed=speed, wait_s=wait, progress=progress)
+        plans = plan_serving(rig_file, listen, seed=seed, speed=speed, wait_s=wait, progress=progress, is_manual=manual)
         print_table(register_table(plans[0]))
-        result = run_plans(rig_file, plans, folder, progress)
+        if live or manual:
+            from hil.workflows.live.run import run_live, run_manually
+
+            result = (run_manually if manual else run_live)(rig_file, plans, folder, progress)
+        else:
+            result = run_plans(rig_file, plans, folder, progress)
     print_result(result)
     raise typer.Exit(result.status)

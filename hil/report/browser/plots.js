@@ -405,7 +405,7 @@ const Plots = (() => {
         row.curves.forEach((curve, curveNumber) => {
           const stored = decoded(this.series[curve.series]);
           const tickLength = curve.sample_time_s / this.data.unit_s;
-          const firstTick = this.data.first_tick ?? 0;
+          const firstTick = this.data.first_tick;
           const x = [];
           const y = [];
           for (const position of positionsInView(stored, start / tickLength - firstTick, end / tickLength - firstTick)) {
@@ -446,7 +446,7 @@ const Plots = (() => {
         cursor.style.left = `${pane.view?.frame.x_scale.compute(time)}px`;
         row.curves.forEach((curve, curveNumber) => {
           const { ticks, values, isThinned } = decoded(this.series[curve.series]);
-          const tick = Math.round(time_s / curve.sample_time_s) - (this.data.first_tick ?? 0);
+          const tick = Math.round(time_s / curve.sample_time_s) - this.data.first_tick;
           const position = positionOf(ticks, tick);
           const value = tick > ticks.at(-1) ? NaN : values[position];
           const sign = isThinned && ticks[position] !== tick ? " ≈ " : " ";
@@ -455,7 +455,7 @@ const Plots = (() => {
       });
     }
 
-    /** Show newer data of the same rows, from its first tick on. */
+    /** Show newer data of the same rows, with the cursor on its last tick. */
     update(data, series) {
       const eventsBefore = JSON.stringify([this.data.unit, this.events()]);
       this.data = data;
@@ -465,6 +465,7 @@ const Plots = (() => {
       if (JSON.stringify([data.unit, this.events()]) !== eventsBefore) this.markEvents();
       this.zoomTo(data.first_tick * data.timeline.sample_time_s, data.end_s);
       this.redraw();
+      this.showCursor(data.end_s - data.timeline.sample_time_s);
     }
   }
 
