@@ -31,6 +31,8 @@ __attribute__((section(".noinit"))) static volatile struct {
     uint32_t exception;
 } last_fault;
 
+static volatile bool alarm_has_rung;
+
 static void enable_interrupt(uint32_t exception)
 {
     if (exception >= FIRST_INTERRUPT) {
@@ -38,16 +40,23 @@ static void enable_interrupt(uint32_t exception)
     }
 }
 
-/* With interrupts masked, none can come between the look at the queue and the sleep. One still ends the sleep. */
+static void ring_alarm(void)
+{
+    board_stop_alarm();
+    alarm_has_rung = true;
+}
+
+/* With interrupts masked, none can come between the test and the sleep. One still ends the sleep. */
 static void sleep_for(uint32_t ticks)
 {
     __asm__ volatile("cpsid i" ::: "memory");
-    if (!line_has_bytes()) {
-        board_set_alarm(ticks < LONGEST_SLEEP_TICKS ? ticks : LONGEST_SLEEP_TICKS);
-        __asm__ volatile("dsb\n wfi" ::: "memory");
-        /* If a byte ended the sleep, the alarm would otherwise ring in the middle of a step. */
-        board_stop_alarm();
+    alarm_has_rung = false;
+    board_set_alarm(ticks < LONGEST_SLEEP_TICKS ? ticks : LONGEST_SLEEP_TICKS);
+    while (!alarm_has_rung && !line_needs_poll()) {
+        __asm__ volatile("wfi\n cpsie i\n isb\n cpsid i" ::: "memory");
     }
+    /* If a byte ended the sleep, the alarm would otherwise ring in the middle of a step. */
+    board_stop_alarm();
     __asm__ volatile("cpsie i" ::: "memory");
 }
 
@@ -126,5 +135,5 @@ __attribute__((section(".vectors"), used)) static const union {
     [NMI] = {.handler = fault},
     [HARD_FAULT] = {.handler = fault},
     [SERIAL_EXCEPTION] = {.handler = line_interrupt},
-    [ALARM_EXCEPTION] = {.handler = board_stop_alarm},
+    [ALARM_EXCEPTION] = {.handler = ring_alarm},
 };

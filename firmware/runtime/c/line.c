@@ -11,9 +11,10 @@
 /* It holds the longest frame. When it overflows the oldest bytes go, since only the last request can be answered. */
 #define QUEUE_BYTES RTU_MAX_FRAME
 
-/* The interrupt writes the bytes and `queued`, and only line_poll writes `taken`. Both count on for ever. */
+/* The interrupt writes the first three, and only line_poll writes `taken`. Both counts go on for ever. */
 static volatile uint8_t queue[QUEUE_BYTES];
 static volatile uint32_t queued;
+static volatile uint32_t last_byte_at;
 static uint32_t taken;
 
 static rtu_server server;
@@ -31,18 +32,23 @@ void line_interrupt(void)
         queue[queued % QUEUE_BYTES] = (uint8_t)byte;
         queued = queued + 1;
     }
+    last_byte_at = board_ticks();
 }
 
-bool line_has_bytes(void)
+static bool has_bytes(void)
 {
     return queued != taken;
+}
+
+bool line_needs_poll(void)
+{
+    return has_bytes() && phase != AWAITING_GAP;
 }
 
 static void hear_queue(void)
 {
     const uint32_t end = queued;
-    /* Read before a request is served, so that its step counts towards the gap. */
-    quiet_since = board_ticks();
+    quiet_since = last_byte_at;
     phase = AWAITING_GAP;
     if (end - taken > QUEUE_BYTES) {
         taken = end - QUEUE_BYTES;
@@ -64,7 +70,7 @@ static void end_frame(void)
     if (reply_length == 0) {
         rtu_line_is_free(&server);
         phase = server.sent_length != 0 ? AWAITING_ECHO : IDLE;
-    } else if (!line_has_bytes()) {
+    } else if (!has_bytes()) {
         board_send(server.reply, (uint32_t)reply_length);
         rtu_sent(&server, reply_length);
         reply_length = 0;
@@ -74,7 +80,7 @@ static void end_frame(void)
 
 uint32_t line_poll(void)
 {
-    if (line_has_bytes()) {
+    if (has_bytes()) {
         hear_queue();
     }
     if (phase == IDLE) {
@@ -85,7 +91,7 @@ uint32_t line_poll(void)
     if (quiet < wanted) {
         return wanted - quiet;
     }
-    if (line_has_bytes()) {
+    if (has_bytes()) {
         /* They came during a step, so the line has not been silent. */
         return 0;
     }

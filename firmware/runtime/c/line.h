@@ -8,10 +8,11 @@
 /* The serial port's interrupt handler. It queues what has come, so that no byte is lost during a step. */
 void line_interrupt(void);
 
-bool line_has_bytes(void);
+/* Whether a frame has begun, of which line_poll does not know. The rest of it can wait for the time that that gives. */
+bool line_needs_poll(void);
 
 /* Deals with at most one queue of bytes, so that no traffic can keep the caller from its timers, and sends a reply
- * that is due. Returns how many ticks may pass before the next call, if no byte comes. */
+ * that is due. Returns how many ticks may pass before the next call, unless line_needs_poll. */
 uint32_t line_poll(void);
 
 #endif
