@@ -6,7 +6,9 @@ import math
 
 from firmware.blocks.channel import CONTROLLER_STATUS, ControllerStatus, in_force_name, loop_status_name
 from firmware.runtime.settings import RuntimeSettings, SerialLine
-from hil.core.errors import KeyProblem
+from firmware.runtime.settings_files import MICROPYTHON
+from firmware.runtime.sources import chips
+from hil.core.errors import KeyProblem, nearest
 from hil.core.signals import ESTIMATE
 from hil.rigfile.schema.target import TargetSection
 from hil.rigfile.setup import CaseSetup
@@ -67,6 +69,10 @@ def _power_up_outputs(setup: CaseSetup) -> dict[str, float]:
 
 def _serial_line(section: TargetSection) -> SerialLine:
     pins = section.direction_pin if isinstance(section.direction_pin, dict) else {"": section.direction_pin}
+    with_pins = [*chips(), MICROPYTHON]
+    for target in pins:
+        if target and target not in with_pins:
+            raise KeyProblem(f"target.direction_pin.{target}", f"is no target with pins. {nearest(target, with_pins)}")
     return SerialLine(
         unit=section.unit if section.unit in _SERIAL_UNITS else SerialLine.unit,
         baud=section.baud,

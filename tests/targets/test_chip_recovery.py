@@ -149,3 +149,17 @@ def test_the_direction_pin_is_high_from_the_first_bit_of_a_reply_to_its_last(chi
 def test_a_line_that_the_target_cannot_serve_is_refused(target, line, message):
     with pytest.raises(DesignError, match=message):
         find_runner(target).build(counting_kernel(), RuntimeSettings(line=line))
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+def test_no_byte_is_lost_as_the_chip_goes_back_to_sleep(chip):
+    with running_board(chip) as (board, _):
+        # Each pause shifts the later bytes against the alarm, so that some come just before the processor sleeps.
+        for pause_us in range(0, 200, 2):
+            board.send(b"\xff")
+            board.sleep(pause_us / 1e6)
+            board.send(b"\xff" * 60 + rtu_frame(READ_MAGIC))
+
+            assert board.receive(0.1) == rtu_frame(MAGIC_READ)
+            board.sleep(0.002)
+        assert board.seen.overruns == 0

@@ -118,3 +118,19 @@ def test_cases_with_different_watchdogs_are_different_firmware(tmp_path):
 
     with pytest.raises(InputError, match="other firmware"):
         only_design(load_rig(rig_file(tmp_path), {"format": 2, "cases": cases}))
+
+
+@pytest.mark.parametrize("target", ["stm32f4", "nrf51"])
+def test_the_rig_file_gives_the_line_and_the_rig_follows_it(tmp_path, target):
+    line = {"target.unit": UNIT, "target.baud": 9600, "target.parity": "even", "margins.max_ticks": 100}
+    line |= {"target.direction_pin": {"stm32f4": "PA8", "nrf51": "P0.3"}, "scenario.duration": "20 s"}
+
+    result = hil.run(rig_file(tmp_path), target=target, overrides=line)
+
+    # A request of 27 characters and a reply of 25, of 11 bits each, and 3.5 characters between them.
+    assert result.metrics["latency.p50_ms"] == pytest.approx(55.5 * 11 / 9.6, rel=0.01)
+
+
+def test_a_direction_pin_for_an_unknown_target_is_refused(tmp_path):
+    with pytest.raises(InputError, match="target.direction_pin.stm32: is no target with pins"):
+        hil.run(rig_file(tmp_path), overrides={"target.direction_pin": {"stm32": "PA8"}})

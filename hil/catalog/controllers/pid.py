@@ -50,6 +50,7 @@ class Settings(LinearControllerSection):
     """b."""
     bumpless_start: Flag = True
     tunable: Bounds | None = None
+    """The gains that an operator may change while it runs."""
 
     @model_validator(mode="after")
     def _gains_are_within_bounds(self) -> Self:

@@ -105,9 +105,10 @@ class TargetSection(Section):
     clock: Literal["rig", "device"] = "rig"
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
     baud: Annotated[Count, Field(ge=_SLOWEST_BAUD, le=_FASTEST_BAUD)] = 115200
+    """Of our firmware's serial port. A character has 8 data bits and 1 stop bit."""
     parity: Literal["none", "even", "odd"] = "none"
     direction_pin: Pin | dict[str, Pin] | None = None
-    """One pin, or a pin for each target by its name."""
+    """High while our firmware sends, for an RS-485 transceiver. One pin, or a pin for each target by its name."""
     handshake: Handshake | None = None
     reset: Reset | None = None
     heartbeat: Heartbeat | None = None
