@@ -132,5 +132,5 @@ def test_the_rig_file_gives_the_line_and_the_rig_follows_it(tmp_path, target):
 
 
 def test_a_direction_pin_for_an_unknown_target_is_refused(tmp_path):
-    with pytest.raises(InputError, match="target.direction_pin.stm32: is no target with pins"):
+    with pytest.raises(InputError, match=r"direction_pin\.stm32: is no target with pins"):
         hil.run(rig_file(tmp_path), overrides={"target.direction_pin": {"stm32": "PA8"}})
