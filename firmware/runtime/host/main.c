@@ -5,24 +5,103 @@
 #define _POSIX_C_SOURCE 200809L
 #define _DARWIN_C_SOURCE
 
-#include <arpa/inet.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
-#include <poll.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/socket.h>
-#include <time.h>
-#include <unistd.h>
 
 #include "board.h"
 #include "device.h"
 #include "modbus.h"
 #include "registers.h"
 
-enum { PARENT, LISTENER, FIRST_CLIENT, SLOTS = FIRST_CLIENT + 8 };
+/* Windows and POSIX have nearly the same sockets. All that differs is here. */
+#ifdef _WIN32
+#include <winsock2.h>
+#include <ws2tcpip.h>
+
+typedef SOCKET socket_id;
+typedef int transfer_size;
+#define NO_SOCKET INVALID_SOCKET
+#define close_socket closesocket
+
+static void start_sockets(void)
+{
+    WSADATA version;
+    WSAStartup(MAKEWORD(2, 2), &version);
+}
+
+static void never_block(socket_id client)
+{
+    u_long yes = 1;
+    ioctlsocket(client, (long)FIONBIO, &yes);
+}
+
+static int wait_for_sockets(struct pollfd *slots, unsigned count, int timeout_ms)
+{
+    return WSAPoll(slots, count, timeout_ms);
+}
+
+static bool input_has_ended(void)
+{
+    return !PeekNamedPipe(GetStdHandle(STD_INPUT_HANDLE), NULL, 0, NULL, NULL, NULL)
+        && GetLastError() == ERROR_BROKEN_PIPE;
+}
+
+static uint64_t time_ns(void)
+{
+    LARGE_INTEGER count, per_second;
+    QueryPerformanceCounter(&count);
+    QueryPerformanceFrequency(&per_second);
+    const lldiv_t seconds = lldiv(count.QuadPart, per_second.QuadPart);
+    return (uint64_t)(seconds.quot * 1000000000 + seconds.rem * 1000000000 / per_second.QuadPart);
+}
+#else
+#include <arpa/inet.h>
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
+
+typedef int socket_id;
+typedef size_t transfer_size;
+#define NO_SOCKET (-1)
+#define close_socket close
+
+static void start_sockets(void)
+{
+    signal(SIGPIPE, SIG_IGN);
+}
+
+static void never_block(socket_id client)
+{
+    fcntl(client, F_SETFL, O_NONBLOCK);
+}
+
+static int wait_for_sockets(struct pollfd *slots, unsigned count, int timeout_ms)
+{
+    return poll(slots, count, timeout_ms);
+}
+
+static bool input_has_ended(void)
+{
+    struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
+    char ignored;
+    return poll(&input, 1, 0) > 0 && read(STDIN_FILENO, &ignored, 1) <= 0;
+}
+
+static uint64_t time_ns(void)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (uint64_t)time.tv_sec * 1000000000u + (uint64_t)time.tv_nsec;
+}
+#endif
+
+enum { LISTENER, FIRST_CLIENT, SLOTS = FIRST_CLIENT + 8 };
 enum { HEADER = 7, POLL_MS = 1 };
 
 typedef struct {
@@ -32,15 +111,14 @@ typedef struct {
 
 uint32_t board_ticks(void)
 {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (uint32_t)(((uint64_t)time.tv_sec * 1000000000u + (uint64_t)time.tv_nsec) * TICKS_PER_US / 1000);
+    return (uint32_t)(time_ns() * TICKS_PER_US / 1000);
 }
 
 /* False when the connection is over: closed, not Modbus, or not reading its replies. */
-static bool attend(int client, inbox *in)
+static bool attend(socket_id client, inbox *in)
 {
-    const ssize_t received = recv(client, in->bytes + in->length, sizeof in->bytes - in->length, 0);
+    const transfer_size free_bytes = (transfer_size)(sizeof in->bytes - in->length);
+    const long received = recv(client, (char *)in->bytes + in->length, free_bytes, 0);
     if (received <= 0) {
         return false;
     }
@@ -57,7 +135,7 @@ static bool attend(int client, inbox *in)
         const size_t size = modbus_serve(in->bytes + HEADER, total - HEADER, reply + HEADER);
         memcpy(reply, in->bytes, HEADER);
         reply[5] = (uint8_t)(size + 1);
-        if (send(client, reply, HEADER + size, MSG_DONTWAIT) != (ssize_t)(HEADER + size)) {
+        if (send(client, (const char *)reply, (transfer_size)(HEADER + size), 0) != (long)(HEADER + size)) {
             return false;
         }
         in->length -= total;
@@ -66,13 +144,13 @@ static bool attend(int client, inbox *in)
     return true;
 }
 
-static int listen_on(uint16_t port)
+static socket_id listen_on(uint16_t port)
 {
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_port = htons(port)};
     socklen_t size = sizeof address;
     address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
-    const int listener = socket(AF_INET, SOCK_STREAM, 0);
-    if (listener < 0 || bind(listener, (struct sockaddr *)&address, size) != 0 || listen(listener, 8) != 0
+    const socket_id listener = socket(AF_INET, SOCK_STREAM, 0);
+    if (listener == NO_SOCKET || bind(listener, (struct sockaddr *)&address, size) != 0 || listen(listener, 8) != 0
         || getsockname(listener, (struct sockaddr *)&address, &size) != 0) {
         perror("cannot listen");
         exit(1);
@@ -84,16 +162,18 @@ static int listen_on(uint16_t port)
 
 static void admit(struct pollfd *slots, inbox *inboxes)
 {
-    const int client = accept(slots[LISTENER].fd, NULL, NULL), yes = 1;
+    const socket_id client = accept(slots[LISTENER].fd, NULL, NULL);
+    const int yes = 1;
     for (int i = FIRST_CLIENT; i < SLOTS; ++i) {
-        if (slots[i].fd < 0) {
-            setsockopt(client, IPPROTO_TCP, TCP_NODELAY, &yes, sizeof yes);
+        if (slots[i].fd == NO_SOCKET) {
+            setsockopt(client, IPPROTO_TCP, TCP_NODELAY, (const char *)&yes, sizeof yes);
+            never_block(client);
             slots[i].fd = client;
             inboxes[i].length = 0;
             return;
         }
     }
-    close(client);
+    close_socket(client);
 }
 
 int main(int count, char **arguments)
@@ -101,26 +181,24 @@ int main(int count, char **arguments)
     static inbox inboxes[SLOTS];
     struct pollfd slots[SLOTS];
     for (int i = 0; i < SLOTS; ++i) {
-        slots[i] = (struct pollfd){.fd = -1, .events = POLLIN};
+        slots[i] = (struct pollfd){.fd = NO_SOCKET, .events = POLLIN};
     }
-    signal(SIGPIPE, SIG_IGN);
-    slots[PARENT].fd = STDIN_FILENO;
+    start_sockets();
     slots[LISTENER].fd = listen_on(count > 1 ? (uint16_t)atoi(arguments[1]) : 0);
     device_start();
     for (;;) {
-        char ignored;
-        const int ready = poll(slots, SLOTS, POLL_MS);
+        const int ready = wait_for_sockets(slots, SLOTS, POLL_MS);
         device_poll();
         if (ready <= 0) {
+            if (input_has_ended()) {
+                return 0;
+            }
             continue;
         }
-        if (slots[PARENT].revents != 0 && read(STDIN_FILENO, &ignored, 1) <= 0) {
-            return 0;
-        }
         for (int i = FIRST_CLIENT; i < SLOTS; ++i) {
-            if (slots[i].revents != 0 && !attend(slots[i].fd, &inboxes[i])) {
-                close(slots[i].fd);
-                slots[i].fd = -1;
+            if (slots[i].fd != NO_SOCKET && slots[i].revents != 0 && !attend(slots[i].fd, &inboxes[i])) {
+                close_socket(slots[i].fd);
+                slots[i].fd = NO_SOCKET;
             }
         }
         if (slots[LISTENER].revents != 0) {

@@ -18,7 +18,7 @@ void *memcpy(void *target, const void *source, size_t size)
 }
 
 #ifdef _WIN32
-int _DllMainCRTStartup(void *library, unsigned long reason, void *reserved)
+int DllMainCRTStartup(void *library, unsigned long reason, void *reserved)
 {
     return 1;
 }
