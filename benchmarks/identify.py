@@ -1,4 +1,7 @@
-"""Identification: a long log through the command, and the subspace step beside the `nfoursid` package."""
+"""Identification: a long log through the command, the band's coverage, and models beside the `nfoursid` package.
+
+`HIL_DAISY` names a folder of the DaISy collection's `.dat` files, which are not ours to distribute.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,8 @@ import pandas as pd
 from scipy import signal
 
 from benchmarks import Row, best_time, hil_cost
+from benchmarks._daisy import daisy_rows
+from benchmarks._step_tests import coverage_rows
 from hil.storage.logs import MAX_BYTES
 from plant_sim.identify.subspace import fit_pct, free_run, identify
 
@@ -27,9 +32,9 @@ _COLUMNS = ("--input", "steam", "--output", "outlet")
 
 def rows() -> Iterator[Row]:
     """Measure each figure of this benchmark."""
-    """Measure each figure."""
     with tempfile.TemporaryDirectory() as name:
         yield from _long_logs(Path(name))
+        yield from coverage_rows()
         yield from _beside_peer(Path(name))
 
 
@@ -76,6 +81,10 @@ def _beside_peer(folder: Path) -> Iterator[Row]:
         logs["the hair dryer"] = tuple(np.loadtxt(Path(public, "hair-dryer.dat")).T)
     for name, (u, y) in logs.items():
         yield from _compared(name, u, y)
+    if daisy := os.environ.get("HIL_DAISY"):
+        yield from daisy_rows(Path(daisy))
+    else:
+        yield Row("The DaISy logs, against nfoursid", "not measured: HIL_DAISY names no folder")
 
 
 def _compared(name: str, u: np.ndarray, y: np.ndarray) -> Iterator[Row]:

@@ -27,7 +27,7 @@ def as_list(value: Any) -> Any:
 def check_delay(key: str, delay_s: float, sample_time_s: float) -> None:
     """Raise `KeyProblem` if a dead time is too many ticks long."""
     if delay_s > MAX_DELAY_TICKS * sample_time_s:
-        raise KeyProblem(key, f"is {delay_s / sample_time_s:.3g} ticks. The limit is {MAX_DELAY_TICKS:,}")
+        raise KeyProblem(key, f"is {delay_s / sample_time_s:,.12g} ticks. The limit is {MAX_DELAY_TICKS:,}")
 
 
 def _checked_name(text: str) -> str:

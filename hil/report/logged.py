@@ -60,6 +60,11 @@ def sample_times_s(log: Log) -> FloatArray:
     return np.arange(log.samples, dtype=float) * log.sample_time_s
 
 
+def time_unit(span_s: float) -> str:
+    """Choose the unit for a time axis of this length."""
+    return next((unit for unit in ("d", "h", "min") if span_s >= _FEWEST_OF_UNIT * SECONDS[unit]), "s")
+
+
 def series_plot(
     title: str, caption: str, log: Log, rows: Mapping[str, Mapping[str, FloatArray]], scored_from: int | None = None
 ) -> Plot:
@@ -73,8 +78,7 @@ def series_plot(
         scored_from: The first sample of a stretch to shade.
     """
     shown = list(rows.items())[:_MOST_ROWS]
-    span_s = log.samples * log.sample_time_s
-    unit = next((unit for unit in ("d", "h", "min") if span_s >= _FEWEST_OF_UNIT * SECONDS[unit]), "s")
+    unit = time_unit(log.samples * log.sample_time_s)
     time = sample_times_s(log) / SECONDS[unit]
 
     def draw(figure: Figure) -> None:

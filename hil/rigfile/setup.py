@@ -94,7 +94,7 @@ class CaseSetup:
             raise KeyProblem(key, 'is missing. Say how long the scenario lasts, as in "10 min"')
         ticks = duration_s / self.schema.sample_time
         if not _FEWEST_TICKS <= round(ticks, 6) <= MAX_TICKS:
-            raise KeyProblem(key, f"is {ticks:.3g} ticks. The limit is {_FEWEST_TICKS} to {MAX_TICKS:,}")
+            raise KeyProblem(key, f"is {round(ticks, 6):,.15g} ticks. The limit is {_FEWEST_TICKS} to {MAX_TICKS:,}")
         return duration_s
 
     def _waveforms(self, section: ScenarioSection, key: str) -> dict[str, tuple[str, WaveformSection]]:

@@ -72,7 +72,8 @@ def _guess(u: Array, y: Array, max_delay: int) -> DelayGuess:
         for i, signal in enumerate(u):
             residual = _residual(y, terms, except_input=i)
             # A row a time constant, and a column a delay.
-            explained = np.array([_explained(_lag_terms(signal, tau), residual, max_delay) for tau in time_constants])
+            lagged = (_lag_terms(signal, tau) for tau in time_constants)
+            explained = np.array([explained_by_delay(pair, residual, max_delay) for pair in lagged])
             best_row, delay = divmod(int(explained.argmax()), max_delay + 1)
             delays[i] = delay
             response_times[i] = delay + time_constants[best_row]
@@ -101,7 +102,7 @@ def _lag_terms(signal: Array, time_constant: float) -> Array:
     return np.array([once, twice])
 
 
-def _explained(terms: Array, y: Array, max_delay: int) -> Array:
+def explained_by_delay(terms: Array, y: Array, max_delay: int) -> Array:
     """Compute, for each delay up to `max_delay`, the sum of squares of `y` that two delayed terms explain.
 
     It is mᵀ·G⁻¹·m. The terms' cross-correlations m with `y` come from one FFT, and their Gram matrix

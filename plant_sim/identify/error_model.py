@@ -1,7 +1,8 @@
 """Ljung's model-error model: how much of a model's residual its inputs still explain, and how surely.
 
 The residual e = y − Ĝ·u is fitted as Δ·u + w by generalised least squares, with w an autoregression.
-Δ is an impulse response: free at each lag near the dead time, and in ever longer straight pieces away from it.
+Δ is an impulse response: free at each lag near the dead time, in ever longer straight pieces away from it, and then in
+exponential tails as slow as the log can show. A mode that is slower still cannot be bounded by any method.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from plant_sim.identify import TINY, DataError
 from plant_sim.identify.noise import CONFIDENCE, spectrum_degrees
 from plant_sim.identify.output_error import Array, free_responses
 from plant_sim.identify.regression import generalised_least_squares
-from plant_sim.linear import LinearModel
+from plant_sim.linear import LinearModel, delay_samples
 
 # Each input's Δ has at most this many pieces. More would widen the band and add little detail.
 _MAX_PIECES = 60
@@ -24,14 +25,19 @@ _MAX_PIECES = 60
 _MIN_PIECES = 4
 # Each piece needs this many measured samples, so that enough are left to estimate the noise.
 _SAMPLES_PER_PIECE = 8
-# Only this many last samples are used, which bounds the time and memory.
+# Only this many first samples are used, which bounds the time and memory.
 _MAX_SAMPLES = 200_000
-# Δ lasts this many times as long as the model's own impulse response, since the plant may be slower than the model.
+# The straight pieces last this many times as long as the model's own impulse response, since the plant may be slower.
 _LENGTH_FACTOR = 2.5
+# A log shows a mode, or a stretch of response, if it goes on for this many times as long after the first move.
+_TIMES_SHOWN = 3
+# Each tail is this many times as slow as the one before. A sum of them comes close to any mode in between.
+_TAIL_RATIO = 2.5
+# If the log does not show even the model's slowest mode, the tails are two, this far apart. They stand for errors in
+# that mode's size and in its time constant.
+_TWIN_RATIO = 1.2
 # This many exponential decays stand in for the initial state of modes that the model does not know.
 _UNKNOWN_MODES = 5
-# The theory leaves out the pieces' bias and the choice of the noise's order. Alone, it covers 98.5% in trials.
-_RADIUS_ALLOWANCE = 1.1
 # The radius is found by this many bisections, which narrow its bracket to a billionth.
 _BISECTIONS = 30
 # A Fourier transform is taken in parts of this many terms, which bounds its memory.
@@ -39,11 +45,45 @@ _MAX_FOURIER_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
+class Pieces:
+    """The impulse responses that one input's Δ is a sum of."""
+
+    triangles: Array
+    """A row each, from lag 1."""
+    tail_poles: Array
+    """The pole of each exponential tail, whose steady gain is 1."""
+    tail_delay: int
+    """The tails start this many samples after lag 1."""
+
+    def __len__(self) -> int:
+        return len(self.triangles) + len(self.tail_poles)
+
+    def filter(self, values: Array) -> Array:
+        """Convolve one input with each piece, giving a row each."""
+        from_lag_zero = np.pad(self.triangles, ((0, 0), (1, 0)))
+        straight = signal.oaconvolve(from_lag_zero, values[None], axes=1)[:, : len(values)]
+        late = np.pad(values, (self.tail_delay + 1, 0))[: len(values)]
+        return np.vstack([straight, *(signal.lfilter([1 - pole], [1, -pole], late) for pole in self.tail_poles)])
+
+    def responses(self, angles: Array) -> NDArray[np.complex128]:
+        """Compute the frequency response of each piece, a row each."""
+        lags = np.arange(1, self.triangles.shape[1] + 1)
+        parts = np.array_split(angles, len(angles) * len(lags) // _MAX_FOURIER_TERMS + 1)
+        straight = np.hstack([self.triangles @ np.exp(-1j * np.outer(lags, part)) for part in parts])
+        poles = self.tail_poles[:, None]
+        tails = (1 - poles) * np.exp(-1j * angles * (self.tail_delay + 1)) / (1 - poles * np.exp(-1j * angles))
+        return np.vstack([straight, tails])
+
+
+@dataclass(frozen=True)
 class ErrorModel:
     """The estimated additive error Δ from one input to one output, in the output's unit per unit of input."""
 
-    shapes: Array
-    """A row a piece: its impulse response, from lag 1."""
+    pieces: Pieces
+    integrates: bool
+    """Whether Δ is the running sum of the pieces, as it is for a model that integrates."""
+    samples: int
+    """The length of the log."""
     weights: Array
     """How much of each piece Δ has."""
     covariance: Array
@@ -85,20 +125,25 @@ class ErrorModel:
             too_small = chance_outside > 1 - CONFIDENCE
             low = np.where(too_small, middle, low)
             high = np.where(too_small, high, middle)
-        return np.asarray(_RADIUS_ALLOWANCE * np.sqrt(high))
+        return np.asarray(np.sqrt(high))
 
     def bound(self, angles: Array) -> Array:
         """Compute the upper edge of the band, |Δ| plus the radius, at `angles` in radians a sample."""
         return np.asarray(np.abs(self.response(angles)) + self.radius(angles))
 
+    def band(self, angles: Array, model_gain: Array, gain_error: float) -> Array:
+        """Widen `bound` to cover an error in the model's gain too, which is given as a share of `model_gain`."""
+        return np.maximum(self.bound(angles), gain_error * model_gain)
+
     def _piece_responses(self, angles: Array) -> NDArray[np.complex128]:
         """Compute the frequency response of each piece, a row each."""
-        lags = np.arange(1, self.shapes.shape[1] + 1)
-        parts = np.array_split(angles, len(angles) * len(lags) // _MAX_FOURIER_TERMS + 1)
-        return np.hstack([self.shapes @ np.exp(-1j * np.outer(lags, part)) for part in parts])
+        responses = self.pieces.responses(angles)
+        return responses / (1 - np.exp(-1j * angles)) if self.integrates else responses
 
 
-def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
+def error_model(
+    model: LinearModel, u: Array, residual: Array, *, starts_steady: bool = False, integrates: bool = False
+) -> ErrorModel:
     """Estimate a model's error from its first input to its first output.
 
     The other inputs' errors, an offset and the initial state are fitted too, so that they are not taken for it.
@@ -107,6 +152,8 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
         model: A sampled model.
         u: The logged inputs, with a row an input and a column a sample.
         residual: The first output as measured, less the model's free run. It is NaN in gaps.
+        starts_steady: Whether the plant was in steady state under the first inputs, so that it has no initial state.
+        integrates: Whether the model has an integrator. The plant is then taken to have one too.
 
     Returns:
         The error and its uncertainty.
@@ -114,38 +161,47 @@ def error_model(model: LinearModel, u: Array, residual: Array) -> ErrorModel:
     Raises:
         DataError: The log is too short.
     """
-    u = u[:, -_MAX_SAMPLES:]
-    residual = residual[-_MAX_SAMPLES:]
+    u = u[:, :_MAX_SAMPLES]
+    residual = residual[:_MAX_SAMPLES]
     system = model.system
     samples = len(residual)
     usable = np.isfinite(residual)
-    # Until the dead times have passed, the output follows inputs from before the log.
-    longest_delay = round(max(model.delays_s) / system.dt)
-    usable[:longest_delay] = False
+    delays = delay_samples(model)
+    if not starts_steady:
+        # Until the dead times have passed, the output follows inputs from before the log.
+        usable[: max(delays)] = False
     piece_count = min(_MAX_PIECES, usable.sum() // (_SAMPLES_PER_PIECE * len(u)))
     if piece_count < _MIN_PIECES:
         raise DataError(f"{usable.sum()} samples are too few to bound the model's error")
 
+    moves = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + TINY)
     model_decays = free_responses(system.A, system.C[0], samples)
-    shapes = [
-        _shapes_for_input(b @ model_decays, round(delay_s / system.dt), piece_count)
-        for b, delay_s in zip(system.B.T, model.delays_s, strict=True)
+    impulse_responses = system.B.T @ model_decays
+    radii = np.sort(np.abs(np.linalg.eigvals(system.A)))
+    if integrates:
+        impulse_responses = np.diff(impulse_responses, prepend=0.0)
+        radii = radii[:-1]
+    slowest = -1 / np.log(radii.max(initial=TINY))
+    pieces = [
+        _pieces_for_input(response, delay, slowest, piece_count, shown=samples - int(np.argmax(row != 0)))
+        for response, delay, row in zip(impulse_responses, delays, moves, strict=True)
     ]
-    error_length = max(pieces.shape[1] for pieces in shapes)
-    scaled_inputs = (u - u[:, :1]) / (u.std(axis=1, keepdims=True) + TINY)
-    regressors = np.vstack(
-        [
-            *(_filter_by_pieces(row, pieces) for pieces, row in zip(shapes, scaled_inputs, strict=True)),
-            _initial_state_regressors(model_decays, error_length, longest_delay),
-            np.ones(samples),
-        ]
-    )[:, usable]
-    fit = generalised_least_squares(regressors, residual[usable])
 
-    first_input = slice(len(shapes[0]))
+    drives = moves.cumsum(axis=1) if integrates else moves
+    rows = [*(part.filter(drive) for part, drive in zip(pieces, drives, strict=True)), np.ones(samples)]
+    if not starts_steady:
+        error_length = max(part.triangles.shape[1] for part in pieces)
+        rows.append(_initial_state_regressors(model_decays, error_length, max(delays)))
+        if integrates:
+            rows.append(np.linspace(-1, 1, samples))
+    fit = generalised_least_squares(np.vstack(rows)[:, usable], residual[usable])
+
+    first_input = slice(len(pieces[0]))
     input_scale = u[0].std() + TINY
     return ErrorModel(
-        shapes=shapes[0],
+        pieces=pieces[0],
+        integrates=integrates,
+        samples=samples,
         weights=fit.weights[first_input] / input_scale,
         covariance=fit.covariance[first_input, first_input] / input_scale**2,
         degrees=fit.degrees,
@@ -168,8 +224,16 @@ def strongest(rows: Array, least: float = 1e-8) -> Array:
     return np.asarray((vectors[:, kept] / np.sqrt(energies[kept])).T @ rows)
 
 
-def _shapes_for_input(impulse_response: Array, delay: int, piece_count: int) -> Array:
-    """Lay out the pieces of one input's Δ, from the model's own impulse response and dead time in samples."""
+def _pieces_for_input(impulse_response: Array, delay: int, slowest: float, piece_count: int, shown: int) -> Pieces:
+    """Lay out the pieces of one input's Δ. All times are in samples.
+
+    Args:
+        impulse_response: The model's own, without its dead time.
+        delay: That dead time.
+        slowest: The model's longest time constant.
+        piece_count: The most triangles.
+        shown: For how long the log goes on after the input first moves.
+    """
     magnitude = np.abs(impulse_response)
 
     def lag_reaching(share_of_area: float) -> int:
@@ -178,9 +242,18 @@ def _shapes_for_input(impulse_response: Array, delay: int, piece_count: int) -> 
     onset = lag_reaching(0.01)
     model_length = lag_reaching(0.999) + 1
     length = max(round(_LENGTH_FACTOR * model_length), piece_count)
-    # No more than a third of the log, unless the dead time itself is longer.
-    length = max(min(length, len(impulse_response) // 3), delay + 2)
-    return _triangles(onset, length, piece_count)
+    longest_shown = max(shown - onset, 0) / _TIMES_SHOWN
+    length = max(min(length, onset + round(longest_shown)), onset + 2)
+
+    if slowest > longest_shown:
+        tails = [slowest, slowest / _TWIN_RATIO]
+    else:
+        # The triangles follow any mode that has died away by their end.
+        fastest_tail = (length - onset) / _TIMES_SHOWN
+        tails = [longest_shown]
+        while tails[-1] > fastest_tail:
+            tails.append(tails[-1] / _TAIL_RATIO)
+    return Pieces(_triangles(onset, length, piece_count), np.exp(-1 / np.array(tails)), onset)
 
 
 def _triangles(onset: int, length: int, count: int) -> Array:
@@ -197,12 +270,6 @@ def _triangles(onset: int, length: int, count: int) -> Array:
         if len(knots) <= count and distances[-1] >= length:
             break
     return np.array([np.interp(np.arange(length), knots, heights) for heights in np.eye(len(knots))])
-
-
-def _filter_by_pieces(values: Array, pieces: Array) -> Array:
-    """Convolve one input with each piece, giving a row each."""
-    from_lag_zero = np.pad(pieces, ((0, 0), (1, 0)))
-    return np.asarray(signal.oaconvolve(from_lag_zero, values[None], axes=1)[:, : len(values)])
 
 
 def _initial_state_regressors(model_decays: Array, error_length: int, delay: int) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from plant_sim.identify import TINY, DataError, moesp
+from plant_sim.identify.comparison import MIN_IMPROVEMENT
 from plant_sim.identify.dead_time import lag_one_autocorrelation
 from plant_sim.identify.least_squares import fit_gains, refine_model
 from plant_sim.identify.output_error import Array, Candidate, delayed, interpolate_gaps
@@ -23,8 +24,6 @@ _HORIZON = 15
 _SAMPLES_PER_PARAMETER = 10
 # A dead time counts as this many parameters, since it is the best of many that were tried.
 _PARAMETERS_PER_DELAY = 2
-# A larger model must gain this share of the output's standard deviation: a tenth of a point of fit.
-_MIN_IMPROVEMENT = 1e-3
 # Two fits are alike if their sums of squares differ by no more than this many samples' worth of error.
 _ALIKE_SAMPLES = 8
 # However coloured the errors are, they count as this many independent samples, so that the penalty stays positive.
@@ -50,6 +49,12 @@ class Trial:
 def samples_needed(order: int, inputs: int, outputs: int) -> int:
     """Count the samples that each signal needs for a model of this size."""
     return 4 * (order + 1) * (inputs + outputs + 1)
+
+
+def subspace_horizon(order: int, signals: int, samples: int) -> int:
+    """Choose how many samples MOESP looks into the past and the future."""
+    longest_horizon = samples // (4 * signals + 2)
+    return max(order + 1, min(_HORIZON, longest_horizon))
 
 
 class Fitter:
@@ -83,8 +88,7 @@ class Fitter:
     def fit_model(self, order: int, delays: tuple[int, ...], near: Candidate | None = None) -> Candidate:
         """Fit a model, starting from MOESP's dynamics or from those of `near`, whichever fits better."""
         u = self._delayed_inputs(delays)
-        longest_horizon = self._samples // (4 * (len(u) + len(self._y)) + 2)
-        horizon = max(order + 1, min(_HORIZON, longest_horizon))
+        horizon = subspace_horizon(order, len(u) + len(self._y), self._samples)
         directions = moesp.observability(u, self._y_without_gaps, horizon)
         A, C = moesp.dynamics(directions, order, len(self._y), self._samples)
         model = fit_gains(A, C, u, self._y)
@@ -173,7 +177,7 @@ class Fitter:
 
     def _is_better(self, larger: Trial, smaller: Trial, added_parameters: int) -> bool:
         """Apply Schwarz's criterion (BIC), on as many samples as the larger model's errors are independent."""
-        if np.sqrt(smaller.cost) - np.sqrt(larger.cost) < _MIN_IMPROVEMENT:
+        if np.sqrt(smaller.cost) - np.sqrt(larger.cost) < MIN_IMPROVEMENT:
             return False
         errors = np.nan_to_num(self._y - larger.model.run(self._delayed_inputs(larger.delays)))
         # The effective sample size for the variance of a first-order autoregression.

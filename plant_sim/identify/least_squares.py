@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from plant_sim.identify.output_error import Array, Candidate, free_responses, largest_pole_radius, state_responses
 
 # The refinement gives up after this many steps, which bounds its time.
-_MAX_STEPS = 40
+MAX_STEPS = 40
 # It has converged when a step lowers the cost by less than this fraction.
 _COST_TOLERANCE = 1e-3
 # A mean squared error below this is round-off, for outputs of unit variance.
@@ -50,7 +50,7 @@ def fit_gains(A: Array, C: Array, u: Array, y: Array) -> Candidate:
     return Candidate(A=A, B=start_and_B[:, 1:], C=C, start=start_and_B[:, 0], level=solution[shared:])
 
 
-def refine_model(model: Candidate, u: Array, y: Array) -> Candidate:
+def refine_model(model: Candidate, u: Array, y: Array, max_steps: int = MAX_STEPS) -> Candidate:
     """Minimise the free run's error over every entry of the model, by the Levenberg-Marquardt method.
 
     No step leaves the model unstable.
@@ -58,7 +58,7 @@ def refine_model(model: Candidate, u: Array, y: Array) -> Candidate:
     cost = model.cost(u, y)
     damping = _FIRST_DAMPING
     largest_radius = largest_pole_radius(y.shape[1])
-    for _ in range(_MAX_STEPS):
+    for _ in range(max_steps):
         equations = _gauss_newton_equations(model, u, y)
         while True:
             trial = _apply_step(model, equations.solve(damping))

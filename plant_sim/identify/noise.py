@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import signal, special
+from scipy import linalg, signal, special
 
 from plant_sim.identify import TINY
 from plant_sim.identify.output_error import Array
@@ -27,8 +27,11 @@ _MIN_LAGS = 4
 _MAX_FILTER_ORDER = 30
 # Each of its coefficients needs this many samples, lest it fit chance.
 _SAMPLES_PER_COEFFICIENT = 15
-# The noise's mean power is taken over this many frequencies: enough to resolve a narrow peak.
-_SPECTRUM_POINTS = 8192
+# Its moments are summed over this many samples at a time, so that memory does not grow with the log.
+_CHUNK_SAMPLES = 16_384
+# Satterthwaite's rule is a first-order one, and fails where the power is wholly uncertain. Student's t has no variance
+# with fewer degrees of freedom than this.
+_FEWEST_DEGREES = 3
 
 
 @dataclass(frozen=True)
@@ -101,26 +104,29 @@ def effective_degrees(degrees: int, tap_count: int) -> int:
 
 
 def spectrum_degrees(degrees: int, taps: Array, angles: Array) -> Array:
-    """Discount degrees of freedom as `effective_degrees` does, at each frequency in radians a sample.
+    """Count the degrees of freedom of the noise's estimated power, at each frequency in radians a sample.
 
-    A narrow peak of the noise's spectrum rests on few independent samples, so it is discounted more.
+    By Satterthwaite's rule they are 2 over the variance of the power's logarithm. From N samples that variance is
+    (2 + gᵀ·Γ⁻¹·g) / N, where g is the logarithm's gradient in the autoregression's coefficients and Γ⁻¹/N is their
+    covariance. Gohberg and Semencul's formula gives Γ⁻¹ from the coefficients alone.
     """
-    mean_power = _noise_spectrum(taps, _SPECTRUM_POINTS).mean()
-    peak_height = np.maximum(_noise_spectrum(taps, angles) / mean_power, 1)
-    discount = 2 * len(taps) - 1 + 3 * (peak_height - 1)
-    return np.asarray(np.maximum(degrees / discount, 3))
+    coefficients = taps / taps[0]
+    order = len(taps) - 1
+    phasors = np.exp(-1j * np.outer(np.arange(order + 1), angles))
+    gradient = -2 * (phasors[1:] / (coefficients @ phasors + TINY)).real
+    forward = np.tril(linalg.toeplitz(coefficients[:-1]))
+    backward = np.tril(linalg.toeplitz(coefficients[:0:-1]))
+    # It is negative only for an autoregression that is not stable, whose power is as uncertain as can be.
+    from_colour = np.abs(np.sum((forward.T @ gradient) ** 2 - (backward.T @ gradient) ** 2, axis=0))
+    return np.asarray(np.maximum(2 * degrees / (2 + from_colour), _FEWEST_DEGREES))
 
 
 def _lagged_moments(rows: list[Array], max_lag: int) -> Array:
     """Sum, at (i, j), the products of each row's samples at lags i and j."""
     moments = np.zeros((max_lag + 1, max_lag + 1))
     for row in rows:
-        lagged = np.ascontiguousarray(sliding_window_view(row, max_lag + 1)[:, ::-1])
-        moments += lagged.T @ lagged
+        windows = sliding_window_view(row, max_lag + 1)[:, ::-1]
+        for first in range(0, len(windows), _CHUNK_SAMPLES):
+            lagged = np.ascontiguousarray(windows[first : first + _CHUNK_SAMPLES])
+            moments += lagged.T @ lagged
     return moments
-
-
-def _noise_spectrum(taps: Array, frequencies: Array | int) -> Array:
-    """Compute the power of the noise that `taps` whiten, at these frequencies or at so many even ones."""
-    _, filter_response = signal.freqz(taps, worN=frequencies)
-    return np.asarray(np.abs(filter_response) ** -2.0)

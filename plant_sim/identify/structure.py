@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from plant_sim.identify import TINY
+from plant_sim.identify.cross_validation import Recipe, best_recipe
 from plant_sim.identify.dead_time import DelayGuess, first_guesses
 from plant_sim.identify.fitter import Fitter, Trial
 from plant_sim.identify.output_error import Array, Candidate, interpolate_gaps
@@ -21,7 +22,14 @@ _GUESS_ORDER = 2
 
 
 def best_model(
-    u: Array, y: Array, *, order: int | None, delays: tuple[int, ...] | None, max_delay: int | None, refine: bool
+    u: Array,
+    y: Array,
+    *,
+    order: int | None,
+    delays: tuple[int, ...] | None,
+    max_delay: int | None,
+    refine: bool,
+    cross_validate: bool,
 ) -> tuple[Candidate, tuple[int, ...]]:
     """Choose whichever of `order` and `delays` is None, and return the fit to all the data with its delays."""
     if order and delays is not None:
@@ -40,6 +48,11 @@ def best_model(
     else:
         best = Fitter(u[:, section], y[:, section], max(delays), refine).search_orders(order, delays, max_delay=None)
 
+    if cross_validate:
+        searched = Recipe(best.order, best.delays, start=best.model)
+        recipe = best_recipe(u[:, section], y[:, section], searched, keep_order=order is not None)
+        if recipe is not searched:
+            return recipe.fit(u, y), recipe.delays
     model = Fitter(u, y, max(best.delays), refine).fit_model(best.order, best.delays, near=best.model)
     return model, best.delays
 

@@ -53,6 +53,7 @@ def identify(
     delays: Sequence[int] | None = None,
     max_delay: int | None = None,
     refine: bool = True,
+    cross_validate: bool = False,
 ) -> Identified:
     """Fit a linear model to all of `u` and `y`. Score it on other data.
 
@@ -68,6 +69,8 @@ def identify(
         delays: Each input's dead time, in samples. If None, they are searched for.
         max_delay: The longest dead time to search for, in samples. By default it is a fifth of the data.
         refine: Whether damped Gauss-Newton steps then minimise the free run's error over every entry.
+        cross_validate: Whether blocks that are hidden from the fit then choose the order and how far to refine. That
+            takes inputs that move throughout, and `delays` of None.
 
     Returns:
         The model and its operating point, in the units of the data.
@@ -77,7 +80,7 @@ def identify(
     """
     raw_u = _as_channels(u)
     raw_y = _as_channels(y)
-    _check_data(raw_u, raw_y, inputs, outputs, order or 1)
+    check_data(raw_u, raw_y, inputs, outputs, order or 1)
 
     # The fit is made on signals of zero mean and unit variance, so that no output outweighs another by its unit.
     u_mean = raw_u.mean(axis=1, keepdims=True)
@@ -91,6 +94,7 @@ def identify(
         delays=None if delays is None else tuple(delays),
         max_delay=max_delay,
         refine=refine,
+        cross_validate=cross_validate,
     )
 
     A, B, C = _balanced_realisation(best)
@@ -167,7 +171,8 @@ def _as_channels(samples: ArrayLike) -> Array:
     return np.ascontiguousarray(values.reshape(len(values), -1).T)
 
 
-def _check_data(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
+def check_data(u: Array, y: Array, inputs: Sequence[str], outputs: Sequence[str], order: int) -> None:
+    """Raise `DataError` unless every signal moves and has enough samples. Here the arrays have a row a signal."""
     if len(u) != len(inputs) or len(y) != len(outputs) or u.shape[1] != y.shape[1]:
         raise ValueError("u and y need the same number of rows, and one column for each name")
     if not np.isfinite(u).all():

@@ -25,6 +25,8 @@ _HEADROOM = 1.005
 _BOUND_FLOOR = 1e-3
 # The fit has local minima, so it starts from each of these pairs of corners: fractions of the logarithmic range.
 _STARTING_CORNERS = ((0.3, 0.7), (0.5, 0.9), (0.65, 0.8))
+# The lowest frequency, in radians over the whole log. A mode as slow as the log has 99.9% of its steady gain there.
+_LOWEST_ANGLE = 0.04
 
 
 def angles_for(samples: int) -> Array:
@@ -34,9 +36,9 @@ def angles_for(samples: int) -> Array:
         samples: The length of the log.
 
     Returns:
-        Increasing frequencies in radians a sample, from well below the slowest that the log holds up to π.
+        Increasing frequencies in radians a sample, from so low that the gain is the steady one, up to π.
     """
-    logarithmic = np.geomspace(0.3 / samples, np.pi, 500)
+    logarithmic = np.geomspace(_LOWEST_ANGLE / samples, np.pi, 500)
     linear = np.linspace(0.01, np.pi, 500)
     return np.unique(np.concatenate([logarithmic, linear]))
 
@@ -59,7 +61,10 @@ def covering_weight(omega: Array, bound: Array) -> tuple[Array, Array]:
     log_lowest, log_highest = np.log(omega[[0, -1]])
 
     def excess(parameters: Array) -> Array:
-        return np.asarray(_log_gain(parameters, omega) - log_bound)
+        over = _log_gain(parameters, omega) - log_bound
+        # Below the frequencies given the bound stays as it is, while the weight tends to its steady gain.
+        over[0] = min(over[0], parameters[0] - log_bound[0])
+        return np.asarray(over)
 
     def residuals(parameters: Array) -> Array:
         over = excess(parameters)
@@ -87,6 +92,12 @@ def covering_weight(omega: Array, bound: Array) -> tuple[Array, Array]:
     numerator = gain * np.polymul(*sections[:_SECTIONS])
     denominator = np.polymul(*sections[_SECTIONS:])
     return numerator, denominator
+
+
+def integrating_weight(omega: Array, bound: Array) -> tuple[Array, Array]:
+    """Do as `covering_weight` does for a bound that rises as 1/ω towards zero. The weight has an integrator too."""
+    numerator, denominator = covering_weight(omega, bound * omega)
+    return numerator, np.append(denominator, 0.0)
 
 
 def _log_gain(parameters: Array, omega: Array) -> Array:

@@ -136,20 +136,13 @@ def distances_from_true_error(trials, noise_pole):
     return np.array(distances)
 
 
-@pytest.mark.parametrize(
-    ("trials", "noise_pole", "min_coverage"),
-    [
-        (25, 0.8, 0.97),
-        pytest.param(200, 0, 0.99, marks=pytest.mark.slow),
-        pytest.param(200, 0.9, 0.99, marks=pytest.mark.slow),
-    ],
-)
-def test_the_band_covers_the_true_error_as_often_as_it_claims_and_is_no_wider(trials, noise_pole, min_coverage):
+@pytest.mark.parametrize(("trials", "noise_pole"), [(15, 0.8), pytest.param(50, 0, marks=pytest.mark.slow)])
+def test_the_band_covers_the_true_error_as_often_as_it_claims_and_is_no_wider(trials, noise_pole):
     distances = distances_from_true_error(trials, noise_pole)
 
     coverage = np.mean(distances <= 1)
     coverage_of_a_narrower_band = np.mean(distances <= 0.6)
-    assert coverage >= min_coverage
+    assert coverage >= 0.97
     assert coverage_of_a_narrower_band < 0.95
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,7 @@ import typer
 from hil.cli.commands import CasesOption, OutOption, RigArgument, SetOption, TargetOption, load
 from hil.core.durations import SECONDS, parse_duration
 from hil.core.errors import InputError
-from hil.workflows.identify import MIN_FIT_PCT, RIG_FILE
+from hil.workflows.identify import MIN_FIT_PCT, RIG_FILES
 
 if TYPE_CHECKING:
     from hil.storage.logs import Reading
@@ -49,8 +50,15 @@ def identify(
     ] = None,
     outputs: Annotated[list[str] | None, _option("COL", "Likewise. The first is controlled.", "--output")] = None,
     out: OutOption = None,
-    order: Annotated[int | None, _option("N", "The model's states. By default chosen.", min=1, max=20)] = None,
+    order: Annotated[int | None, _option("N", "Fit a state-space model of this order.", min=1, max=20)] = None,
     min_fit: Annotated[float, _option("PCT", "The least fit that passes.", min=0, max=100)] = MIN_FIT_PCT,
+    integrating: Annotated[
+        bool, typer.Option("--integrating", help="The process integrates, as a level does.")
+    ] = False,
+    input_before: Annotated[float | None, _option("VALUE", "The actuator's steady value before the first row.")] = None,
+    closed_loop_time: Annotated[str | None, _option("DURATION", "How fast the PI or PID loop is to be.")] = None,
+    input_range: Annotated[tuple[float, float] | None, _option("LOW HIGH", "The actuator's limits.")] = None,
+    output_range: Annotated[tuple[float, float] | None, _option("LOW HIGH", "The sensor's span.")] = None,
     rig: Annotated[str | None, _option("RIG", "Fit this rig's plant. COL may then be SIGNAL=COL.", "--rig")] = None,
     fit: Annotated[list[str] | None, _option("KEY", "A key of its plant, or none. By default, its box's.")] = None,
     lead_in: Annotated[str | None, _option("DURATION", "Run its plant this long before fitting starts.")] = None,
@@ -65,26 +73,52 @@ def identify(
     good: GoodOption = None,
     no_value: NoValueOption = None,
 ) -> None:
-    """Make a model, its uncertainty and a rig file from a log."""
+    """Make a model, its uncertainty, tuned controllers and their rig files from a log."""
     from hil.storage.folder import default_folder, explaining
     from hil.storage.logs.folder import claim_apart
 
-    folder = claim_apart(out or default_folder(f"{log.stem}-model"), [log, rig or log], RIG_FILE)
+    folder = claim_apart(out or default_folder(f"{log.stem}-model"), [log, rig or log], *RIG_FILES)
     with explaining(folder):
         reading = _reading(log, time, time_format, sample_time, decimal, encoding, sheet, time_zone, good, no_value)
         if rig is None and (fit or lead_in or assignments):
             raise InputError("--fit, --lead-in and --set are about a rig's plant. Name the rig with --rig")
         if rig is None and not (inputs and outputs):
             raise InputError("name the log's columns with --input and --output, or a plant to fit with --rig")
-        if rig is not None and order:
-            raise InputError("--order is for a linear model. With --rig, the plant's own equations are fitted")
+        linear_options = {
+            "--order": order,
+            "--integrating": integrating or None,
+            "--input-before": input_before,
+            "--closed-loop-time": closed_loop_time,
+            "--input-range": input_range,
+            "--output-range": output_range,
+        }
+        for option, value in linear_options.items():
+            if rig is not None and value is not None:
+                raise InputError(f"{option} is for a linear model. With --rig, the plant's own equations are fitted")
+        if input_before is not None and not math.isfinite(input_before):
+            raise InputError(f"--input-before {input_before}: give a finite number")
 
         from hil.workflows.identify.files import finish
 
         if rig is None:
-            from hil.workflows.identify.black_box import fit_linear
+            from hil.workflows.identify.black_box import LinearRequest, fit_linear
+            from hil.workflows.identify.starter import TuningRequest
 
-            findings = fit_linear(log, reading, inputs or [], outputs or [], order, min_fit)
+            tuning = TuningRequest(
+                closed_loop_time_s=_seconds("--closed-loop-time", closed_loop_time),
+                input_range=input_range,
+                output_range=output_range,
+            )
+            linear = LinearRequest(
+                inputs=inputs or [],
+                outputs=outputs or [],
+                order=order,
+                integrating=integrating,
+                input_before=input_before,
+                min_fit_pct=min_fit,
+                tuning=tuning,
+            )
+            findings = fit_linear(log, reading, linear)
         else:
             from hil.workflows.identify.grey_box import Request, fit_plant
 

@@ -11,13 +11,13 @@ from hil.core.errors import InputError
 from hil.storage.folder import AS_RUN, TRACE, claim_folder
 
 
-def claim_apart(folder: Path, sources: Iterable[str | Path], own: str | None = None) -> Path:
+def claim_apart(folder: Path, sources: Iterable[str | Path], *own: str) -> Path:
     """Claim an output folder, unless its results would take the place of a file that the command reads.
 
     Args:
         folder: Where the results go.
         sources: The files that the command reads.
-        own: The name of one more file that the command writes. The user may have edited an earlier one, so that is
+        own: The names of more files that the command writes. The user may have edited an earlier one, so that is
             renamed and never overwritten.
 
     Returns:
@@ -26,15 +26,14 @@ def claim_apart(folder: Path, sources: Iterable[str | Path], own: str | None = N
     Raises:
         InputError: One of the sources would be moved or overwritten.
     """
-    replaced_names = [TRACE, f"{TRACE}.previous", AS_RUN]
-    if own:
-        replaced_names.append(own)
+    replaced_names = [TRACE, f"{TRACE}.previous", AS_RUN, *own]
     for source, name in itertools.product(sources, replaced_names):
         if Path(source).resolve() == (folder / name).resolve():
             raise InputError(f"{source}: the results would take its place. Give another --out")
     claim_folder(folder)
-    if own and (folder / own).exists():
-        os.replace(folder / own, _unused_backup_path(folder, own))
+    for name in own:
+        if (folder / name).exists():
+            os.replace(folder / name, _unused_backup_path(folder, name))
     return folder
 
 

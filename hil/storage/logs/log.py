@@ -18,6 +18,7 @@ from hil.storage.logs.screening import hidden_moves, in_doubt, outliers
 from hil.storage.logs.series import common_rows
 from hil.storage.logs.source import open_source
 from hil.storage.logs.stamps import is_pattern
+from hil.storage.logs.time_order import TimedRows
 
 # A note names the lines of at most this many outliers.
 _MAX_NAMED_LINES = 10
@@ -31,11 +32,13 @@ class Column:
         label: Its name in the header, or else its number.
         unit: Its unit in the header, or empty.
         values: Its value at each sample. A measured signal is NaN where the log has none.
+        before: For an input that steps between rows that share the earliest stamp, its value before that step.
     """
 
     label: str
     unit: str
     values: Floats
+    before: float | None = None
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,8 @@ class LogFile:
         for index, series in enumerate(extract.series):
             is_input = index < len(held)
             values = carried(grid.values[index]) if is_input else grid.values[index].copy()
-            signals.append(Column(series.label, series.unit, values))
+            before = _value_before_first_step(rows, index) if is_input else None
+            signals.append(Column(series.label, series.unit, values, before))
             if blank_counts[index]:
                 treatment = "filled with the value before" if is_input else "left out"
                 notes.append(f"{series.label}: cells with no number were {treatment}: {blank_counts[index]:,}.")
@@ -175,6 +179,15 @@ def carried(values: Floats) -> Floats:
     first_with_value = has_value.argmax()
     latest_with_value = np.maximum.accumulate(np.where(has_value, np.arange(len(values)), first_with_value))
     return values[latest_with_value]
+
+
+def _value_before_first_step(rows: TimedRows, signal: int) -> float | None:
+    """Return what a signal was before, if rows that share the earliest stamp show it stepping."""
+    values = rows.values[signal, rows.time_s == rows.time_s.min()]
+    values = values[np.isfinite(values)]
+    if rows.time_s[0] > rows.time_s[-1]:
+        values = values[::-1]
+    return float(values[0]) if len(values) and values[0] != values[-1] else None
 
 
 def _check_options(reading: Reading) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -10,7 +10,12 @@ if TYPE_CHECKING:
     from hil.core.result import Result
 
 RIG_FILE = "rig.toml"
+PID_RIG_FILE = "rig-pid.toml"
+LOOP_SHAPING_RIG_FILE = "rig-loop-shaping.toml"
+RIG_FILES = (RIG_FILE, PID_RIG_FILE, LOOP_SHAPING_RIG_FILE)
+
 FIT = "identify.fit_pct"
+WHOLE_FIT = "identify.whole_fit_pct"
 
 # By default a model must leave at most half of the error that a constant would.
 MIN_FIT_PCT = 50.0
@@ -26,3 +31,5 @@ class Findings:
     report_items: tuple[ReportItem, ...] = ()
     rig: dict[str, Any] | None = None
     """The new rig file's tables. Only a model that passes gets one."""
+    candidates: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The same rig with each controller that was tuned, by its file's name."""

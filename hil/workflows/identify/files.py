@@ -24,9 +24,10 @@ _FLAT_LIST = re.compile(r'\[\n((?: +[-\d"].*,\n)+) *\]')
 
 
 def finish(folder: Path, log: Path, findings: Findings) -> int:
-    """Write the rig file, the trace, the report and the verdict, and print them. Return the exit status."""
+    """Write the rig files, the trace, the report and the verdict, and print them. Return the exit status."""
     if findings.rig:
-        (folder / RIG_FILE).write_text(rig_text(findings.rig), "utf-8")
+        for name, tables in {RIG_FILE: findings.rig, **findings.candidates}.items():
+            (folder / name).write_text(rig_text(tables), "utf-8")
     write_trace(folder, findings.result.trace)
     title = f"{log.name}: identification"
     result = write_findings(folder, title, findings.lead, findings.report_items, findings.result, {"log": str(log)})

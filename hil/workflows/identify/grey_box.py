@@ -218,7 +218,7 @@ def _uncertainty(rig_file: RigFile, plant: LoggedPlant) -> tuple[Uncertainty | N
     except DataError as problem:
         return None, [f"{unchanged}: {problem}."]
 
-    angles = angles_for(error.shapes.shape[1])
+    angles = angles_for(error.samples)
     box = {key: ends for key, ends in rig_file.schema.campaign.box.items() if key.startswith(PLANT_PREFIX)}
     band_alone = "The weight covers the residual's band alone, and not the box"
     if len(box) > MOST_BOX_KEYS:

@@ -19,7 +19,13 @@ _ADVICE = "Log a longer stretch in which the inputs make larger moves, and name 
 
 
 def scored(
-    log: Log, inputs: Sequence[str], outputs: Sequence[str], run: FloatArray, fits_pct: FloatArray, min_fit_pct: float
+    log: Log,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    run: FloatArray,
+    fits_pct: FloatArray,
+    min_fit_pct: float,
+    metric: str = FIT,
 ) -> Result:
     """Judge a model by its worst output.
 
@@ -30,16 +36,16 @@ def scored(
         run: The model's free run, with a row for each output.
         fits_pct: Each output's fit. It is NaN for one that stood still, which fails.
         min_fit_pct: The least that passes.
+        metric: The name under which the worst fit is reported.
     """
     worst_pct = _unless_nan(fits_pct.min())
     verdict: Verdict = "pass" if worst_pct is not None and worst_pct >= min_fit_pct else "fail"
     text = "The model's free run follows every logged output."
-    check = Check("fit", text, FIT, f"≥ {min_fit_pct:g}", verdict, worst_pct)
-    metrics = {FIT: worst_pct}
+    check = Check("fit", text, metric, f"≥ {min_fit_pct:g}", verdict, worst_pct)
+    metrics = fit_metrics(metric, outputs, fits_pct)
     problems = []
     trace = {TIME: sample_times_s(log)} | {name: column.values for name, column in zip(inputs, log.held, strict=True)}
     for name, column, fit, row in zip(outputs, log.measured, fits_pct, run, strict=True):
-        metrics[f"identify.{name}.fit_pct"] = _unless_nan(fit)
         trace |= {name + MEASURED: column.values, name + ESTIMATE: row}
         if math.isnan(fit):
             problems.append(f"this log cannot support a model: {column.label} does not move where the model is scored")
@@ -50,6 +56,13 @@ def scored(
             )
     notes = log.notes if verdict == "pass" else (*log.notes, _ADVICE)
     return Result(verdict, (check,), metrics | log.metrics, tuple(problems), notes, trace=trace)
+
+
+def fit_metrics(metric: str, outputs: Sequence[str], fits_pct: FloatArray) -> dict[str, float | None]:
+    """Report the worst fit as `metric`, and each output's under the same name with the output's inserted."""
+    family, _, figure = metric.partition(".")
+    each = {f"{family}.{name}.{figure}": _unless_nan(fit) for name, fit in zip(outputs, fits_pct, strict=True)}
+    return {metric: _unless_nan(fits_pct.min()), **each}
 
 
 def refused(log: Log, cause: str, min_fit_pct: float) -> Result:

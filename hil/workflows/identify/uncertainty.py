@@ -20,7 +20,7 @@ from hil.workflows.design import process_of
 from hil.workflows.identify.simulation import plant_alone
 from plant_sim.identify.error_model import ErrorModel
 from plant_sim.identify.noise import CONFIDENCE
-from plant_sim.identify.weight import covering_weight
+from plant_sim.identify.weight import covering_weight, integrating_weight
 from plant_sim.linear import LinearModel, sample, sampled_response
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class Uncertainty:
 
 
 def uncertainty(
-    model: LinearModel, error: ErrorModel, angles: FloatArray, box: FloatArray | None = None
+    model: LinearModel, error: ErrorModel, angles: FloatArray, box: FloatArray | None = None, gain_error: float = 0.0
 ) -> Uncertainty:
     """Find a weight that covers a model's error.
 
@@ -106,13 +106,16 @@ def uncertainty(
         error: What a log shows of its error.
         angles: Frequencies, in radians a sample.
         box: A second bound to cover, at each of them.
+        gain_error: How far off the model's gain may be, as a share of it. The band covers that too.
     """
     omega_rad_s = angles / model.system.dt
-    band = error.bound(angles)
-    num, den = covering_weight(omega_rad_s, band if box is None else np.maximum(band, box))
+    model_gain = np.abs(sampled_response(model, np.exp(1j * angles)))
+    band = error.band(angles, model_gain, gain_error)
+    bound = band if box is None else np.maximum(band, box)
+    num, den = integrating_weight(omega_rad_s, bound) if error.integrates else covering_weight(omega_rad_s, bound)
     return Uncertainty(
         omega_rad_s=omega_rad_s,
-        model_gain=np.abs(sampled_response(model, np.exp(1j * angles))),
+        model_gain=model_gain,
         error_gain=np.abs(error.response(angles)),
         band=band,
         box_bound=box,

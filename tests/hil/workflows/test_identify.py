@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -11,12 +12,14 @@ from hil.rigfile.load import load_rig
 from hil.storage.logs import Reading
 from hil.storage.logs.folder import claim_apart
 from hil.workflows.design import process_of
-from hil.workflows.identify.black_box import fit_linear, signal_names
+from hil.workflows.identify.black_box import LinearRequest, fit_linear, signal_names
 from hil.workflows.identify.files import finish
 from hil.workflows.identify.grey_box import Request, fit_plant
+from hil.workflows.identify.starter import TuningRequest
+from hil.workflows.identify.tuning_report import closed_loop_responses
 from hil.workflows.identify.uncertainty import box_bound
 from plant_sim.digester.equations import Parameters, exact_response
-from plant_sim.linear import sample
+from plant_sim.linear import LinearModel, sample
 from tests.hil.workflows.made_logs import heater_log, save_log, simulated_log
 from tests.support import EXAMPLES, read_result, run_hil
 
@@ -25,10 +28,11 @@ public = pytest.mark.skipif(not PUBLIC, reason="needs the public logs in HIL_PUB
 slow = pytest.mark.slow
 
 
-def identify_linear(folder, columns):
+def identify_linear(folder, columns, **options):
     """The columns are the time, one input, and then the outputs."""
     _, input_name, *output_names = columns
-    return fit_linear(save_log(folder, columns), Reading(), [input_name], output_names, order=None, min_fit_pct=50)
+    request = LinearRequest(inputs=[input_name], outputs=output_names, **options)
+    return fit_linear(save_log(folder, columns), Reading(), request)
 
 
 def identify_plant(folder, rig, columns, overrides=None, **request):
@@ -46,6 +50,7 @@ def test_a_log_leads_to_a_rig_that_passes_and_whose_weight_is_used(tmp_path):
     assert metrics["identify.b_valve_b_1_x.setpoint_2.gain"] == pytest.approx(0.5, rel=0.01)
     assert "<b>" not in (tmp_path / "report.html").read_text("utf-8")
     assert hil.run(tmp_path / "rig.toml", target="host").passed
+    assert (tmp_path / "rig-loop-shaping.toml").exists()
     larger_weight = [1000 * term for term in findings.rig["uncertainty"]["num"]]
     result = hil.run(tmp_path / "rig.toml", target="model", overrides={"uncertainty.num": larger_weight})
     assert [check.id for check in result.requirements if check.verdict == "fail"] == ["robust"]
@@ -102,11 +107,145 @@ def test_a_log_under_feedback_with_a_steady_set_point_fails(tmp_path):
     assert "feedback" in result.problems[0]
 
 
+def test_one_wild_value_of_the_actuator_does_not_make_a_test_of_a_log_under_feedback(tmp_path):
+    columns = log_under_feedback(step_size=0)
+    columns["u"][300] += 4
+
+    result = identify_linear(tmp_path, columns).result
+
+    assert result.verdict == "fail"
+    assert "controller's inverse" in result.problems[0]
+
+
 def test_a_log_under_feedback_with_a_moving_set_point_shows_the_plant(tmp_path):
     result = identify_linear(tmp_path, log_under_feedback(step_size=10)).result
 
     assert result.verdict == "pass"
     assert result.metrics["identify.u.y.gain"] > 0.4
+
+
+def bump_log(first_move=30):
+    """One step from 40 to 50, into a gain of −3 and a lag of 70 s, after 61 s of dead time."""
+    time = np.arange(300.0)
+    since_arrival = np.maximum(time - first_move - 61, 0)
+    noise = 0.02 * np.random.default_rng(0).standard_normal(300)
+    return {
+        "time": time,
+        "u": np.where(time < first_move, 40, 50),
+        "y": 80 + 30 * np.expm1(-since_arrival / 70) + noise,
+    }
+
+
+@pytest.fixture(scope="module")
+def tuned_bump(tmp_path_factory):
+    tuning = TuningRequest(closed_loop_time_s=100, input_range=(0, 100), output_range=(0, 200))
+    return identify_linear(tmp_path_factory.mktemp("bump"), bump_log(first_move=9), tuning=tuning)
+
+
+def test_one_bump_after_a_short_baseline_gives_the_process_with_its_intervals(tuned_bump):
+    metrics = tuned_bump.result.metrics
+
+    assert tuned_bump.result.verdict == "pass"
+    assert metrics["identify.held_out"] == 0
+    assert metrics["identify.process.integrating_gain"] is None
+    for name, true in {"gain": -3, "time_constant_s": 70, "dead_time_s": 61}.items():
+        low, high = (metrics[f"identify.process.{name}.{end}"] for end in ("low", "high"))
+        assert low < true < high
+        assert high - low < 0.02 * abs(true)
+
+
+def test_the_pi_follows_simc_at_the_closed_loop_time_that_was_asked_for(tuned_bump):
+    controller = tuned_bump.rig["controller"]
+
+    assert controller["kp"] == pytest.approx(70 / (-3 * (100 + 61.5)), rel=0.01)
+    assert tuned_bump.result.metrics["tuning.ti_s"] == pytest.approx(70, rel=0.01)
+    assert tuned_bump.candidates["rig-loop-shaping.toml"]["controller"]["law"] == "loop-shaping"
+
+
+def test_the_settings_are_given_in_percent_of_the_stated_ranges(tuned_bump):
+    table = next(item for item in tuned_bump.report_items if item.title == "PI settings")
+    ideal = {row[0]: row[1] for row in table.rows}
+
+    gain_in_percent = 70 / (3 * 161.5) * 200 / 100
+    assert float(ideal["Proportional band"].removesuffix(" %")) == pytest.approx(100 / gain_in_percent, rel=0.01)
+    assert float(ideal["Repeats a minute"]) == pytest.approx(60 / 70, rel=0.01)
+    assert ideal["Action"].startswith("Direct")
+
+
+def test_the_rig_works_inside_the_range_of_the_log(tuned_bump):
+    signals = tuned_bump.rig["signals"]
+    ((_, setpoint),) = tuned_bump.rig["scenario"]["setpoint"]
+
+    assert 40 < signals["u"]["nominal"] < 50
+    assert signals["y"]["nominal"] == pytest.approx(80 - 3 * (signals["u"]["nominal"] - 40), abs=0.1)
+    assert 52 < setpoint < 80
+
+
+def test_a_step_between_two_rows_with_the_first_stamp_is_kept(tmp_path):
+    earlier_row = {"time": 0, "u": 40, "y": 80}
+    columns = {name: np.append(earlier_row[name], values) for name, values in bump_log(first_move=0).items()}
+
+    metrics = identify_linear(tmp_path, columns).result.metrics
+
+    assert metrics["identify.process.gain"] == pytest.approx(-3, rel=0.01)
+    assert metrics["identify.process.dead_time_s"] == pytest.approx(61, abs=0.3)
+
+
+def test_a_step_just_before_the_log_asks_for_the_earlier_value(tmp_path):
+    result = identify_linear(tmp_path, bump_log(first_move=0)).result
+
+    assert result.verdict == "fail"
+    assert "--input-before" in result.problems[0]
+
+
+@slow
+def test_the_earlier_value_makes_a_step_of_the_first_row(tmp_path):
+    metrics = identify_linear(tmp_path, bump_log(first_move=0), input_before=40).result.metrics
+
+    assert metrics["identify.process.gain"] == pytest.approx(-3, rel=0.01)
+
+
+def ramp_log(lag_s, noise):
+    """A step whose response starts at 0.02 a second, and is seen for 200 s."""
+    time = np.arange(260.0)
+    response = -0.02 * lag_s * np.expm1(-np.maximum(time - 60, 0) / lag_s)
+    return {"time": time, "u": 1.0 * (time >= 50), "y": response + np.random.default_rng(1).normal(0, noise, 260)}
+
+
+def test_a_gain_that_the_log_does_not_determine_fails_however_good_the_fit(tmp_path):
+    findings = identify_linear(tmp_path, ramp_log(lag_s=1000, noise=0.1))
+
+    assert {check.id: check.verdict for check in findings.result.requirements} == {"fit": "pass", "gain": "fail"}
+    assert findings.result.verdict == "fail"
+    assert "--integrating" in findings.result.problems[0]
+    assert findings.rig is None
+
+
+@slow
+def test_a_process_that_is_declared_to_integrate_gets_rigs_that_pass(tmp_path):
+    findings = identify_linear(tmp_path, ramp_log(lag_s=5000, noise=0.01), integrating=True)
+
+    assert finish(tmp_path, Path("log.csv"), findings) == 0
+    assert findings.result.metrics["identify.process.gain"] is None
+    assert findings.result.metrics["identify.process.integrating_gain"] == pytest.approx(0.02, rel=0.03)
+    for name in ("rig-pid.toml", "rig-loop-shaping.toml"):
+        assert hil.run(tmp_path / name, target="host").passed
+
+
+def test_only_one_input_and_one_output_can_be_declared_to_integrate(tmp_path):
+    with pytest.raises(InputError, match="--integrating is for one"):
+        identify_linear(tmp_path, heater_log() | {"other": np.arange(600)}, integrating=True)
+
+
+def test_the_plotted_responses_are_those_of_the_closed_loop():
+    plant = LinearModel(control.ss(0.9, 0.2, 1, 0, 1.0), ("u",), ("y",), (2.0,))
+    proportional = control.ss([], [], [], [[-0.5, 0.5]], 1.0)
+
+    values, _ = closed_loop_responses(plant, proportional, ticks=40)
+
+    closed_loop = [1, -0.9, 0, 0.1]
+    assert values[:, 0] == pytest.approx(lfilter([0, 0, 0, 0.1], closed_loop, np.ones(40)))
+    assert values[:, 1] == pytest.approx(lfilter([0, 0, 0, 0.2], closed_loop, np.ones(40)))
 
 
 def test_any_column_gets_a_name_of_its_own():
@@ -260,6 +399,16 @@ def test_the_hair_dryer_goes_from_its_log_to_a_pass_on_the_cortex_m4(tmp_path):
 
 
 @public
+def test_the_tclab_step_test_gives_its_published_gain():
+    request = LinearRequest(inputs=["2"], outputs=["3"])
+
+    result = fit_linear(Path(PUBLIC, "tclab-step.csv"), Reading(time="1"), request).result
+
+    assert result.verdict == "pass"
+    assert result.metrics["identify.process.gain"] == pytest.approx(0.36, abs=0.01)
+
+
+@public
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "spacing_s"),
     [("kamyr-digester.csv", ["lower-heatt-3"], ["y-kappa"], None), ("industrial-dryer.dat", "234", "567", 10)],
@@ -267,6 +416,6 @@ def test_the_hair_dryer_goes_from_its_log_to_a_pass_on_the_cortex_m4(tmp_path):
 def test_the_poor_public_logs_are_called_poor(name, inputs, outputs, spacing_s):
     reading = Reading(sample_time_s=spacing_s)
 
-    findings = fit_linear(Path(PUBLIC, name), reading, inputs, outputs, order=None, min_fit_pct=50)
+    findings = fit_linear(Path(PUBLIC, name), reading, LinearRequest(inputs=inputs, outputs=outputs))
 
     assert findings.result.verdict == "fail"
