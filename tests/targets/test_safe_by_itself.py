@@ -73,7 +73,9 @@ def powered_up(folder, target, overrides):
         yield Master(client, runner.base, design.kernel)
 
 
-@pytest.mark.parametrize("target", ["stm32f4", "nrf51", "host", "micropython", "plc"])
+@pytest.mark.parametrize(
+    "target", ["stm32f4", pytest.param("nrf51", marks=pytest.mark.slow), "host", "micropython", "plc"]
+)
 def test_it_is_safe_at_power_up_after_a_reset_and_when_the_inputs_stop(tmp_path, target):
     with powered_up(tmp_path, target, SAFE) as master:
         assert master.outputs(after_steps=0) == (FROZEN, 20)
@@ -120,6 +122,7 @@ def test_cases_with_different_watchdogs_are_different_firmware(tmp_path):
         only_design(load_rig(rig_file(tmp_path), {"format": 2, "cases": cases}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["stm32f4", "nrf51"])
 def test_the_rig_file_gives_the_line_and_the_rig_follows_it(tmp_path, target):
     line = {"target.unit": UNIT, "target.baud": 9600, "target.parity": "even", "margins.max_ticks": 100}

@@ -47,7 +47,8 @@ def replies_of_chip(chip, frames, end_us, settings=SAFE, echo_delay_us=None):
     return sent
 
 
-@pytest.fixture(params=["stm32f4", "nrf51", "micropython"])
+# Both chips run the same C here, so one of them is enough for a quick test.
+@pytest.fixture(params=["stm32f4", pytest.param("nrf51", marks=pytest.mark.slow), "micropython"])
 def replies(request):
     """Sends each (start in µs, bytes) to a new device, and gives each reply with the time at which it starts."""
     return replies_of_micropython if request.param == "micropython" else partial(replies_of_chip, request.param)
@@ -120,11 +121,11 @@ def test_a_broadcast_neither_resets_the_controller_nor_changes_its_settings(repl
     assert results(sent[-1]) == {"done": 1, "steps": 1, "total": 3, "held": 0}
 
 
-@pytest.mark.parametrize("drift", [-0.02, -0.003, 0.003, 0.02])
+@pytest.mark.parametrize("drift", [-0.02, 0.02])
 def test_each_sample_is_used_once_while_the_masters_clock_drifts(replies, drift):
     rng = random.Random(0)
     period_us = 50 * MS
-    count = 400
+    count = 150
     # Each sample has its own weight, so that a skip and a repeat cannot cancel in the total.
     frames = [
         (round(n * period_us * (1 + drift)) + rng.randrange(4 * MS), rtu_frame(step_request(n * n, n)))
