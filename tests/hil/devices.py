@@ -4,14 +4,17 @@ import socket
 import struct
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import hil
+from targets.device import LinkCounts, Provenance, Reply
 from tests.hil.loops import OWN
 from tests.support import EXAMPLES
 from tests.targets.bench_device import DONE, REQUEST, Device, on_socket
 
 SAMPLE_TIME_S = 2.0
+SINGLE_LOOP = ("setpoint", "temperature", "valve")
 
 
 class PI:
@@ -51,11 +54,36 @@ class Programmed(Device):
         self.holding[DONE] = self.holding[REQUEST]
 
 
-def run_theirs(program, overrides, names=("setpoint", "temperature", "valve"), rig=OWN, **arguments):
+class InProcess:
+    """The same program with no link in between, which is ten times as quick."""
+
+    detects_restarts = False
+    observes_steps = True
+
+    def __init__(self, program, device_map):
+        self.program = program
+        self.inputs = tuple(port.name for port in device_map.inputs)
+        self.outputs = tuple(port.name for port in device_map.outputs)
+        self.counts = LinkCounts()
+
+    def resolution(self, name):
+        return 0.0
+
+    def exchange(self, time_s, values):
+        answers = self.program(**dict(zip(self.inputs, values, strict=True)))
+        return Reply(values, [float(answers[name]) for name in self.outputs])
+
+
+def run_theirs(program, overrides, names=SINGLE_LOOP, rig=OWN, *, over_modbus=False, **arguments):
     """Run a rig against a program, which stands in for the rig's own controller."""
+
+    def launch_in_process(name, device_map, options):
+        return nullcontext((InProcess(program, device_map), Provenance(name, "A program in the test's process.")))
+
     device = Programmed(program, names)
     registers = {name: {"address": address, "type": "float32"} for name, address in device.addresses.items()}
-    with on_socket(device) as url:
+    shortcut = nullcontext() if over_modbus else mock.patch("hil.workflows.execute.launch", launch_in_process)
+    with on_socket(device) as url, shortcut:
         target = {"device": url, "handshake": {"request": REQUEST, "done": DONE}, "registers": registers}
         return hil.run(rig, overrides={"controller": None, "target": target} | overrides, **arguments)
 

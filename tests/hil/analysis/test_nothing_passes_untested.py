@@ -122,7 +122,7 @@ def test_a_loop_whose_set_point_is_hidden_gets_no_tracking_metric():
 def test_a_stopped_controller_whose_server_still_answers_meets_no_deadline():
     on_time = [{"metric": "latency.missed_deadlines", "max": 0}]
     overrides = {"target.handshake": None, "scenario.duration": "20 s", "scenario.setpoint": 1, "require": on_time}
-    result = run_theirs(single_loop(PI()), overrides, speed=8)
+    result = run_theirs(single_loop(PI()), overrides, over_modbus=True, speed=8)
     assert result.status == 3
     assert "no handshake" in result.requirements[0].note
 
@@ -139,6 +139,7 @@ def test_a_register_that_the_device_overwrites_is_an_error_that_names_source():
         program,
         {"plant": two_inputs, "signals.pump.range": [-100, 100], "require": LOOSE},
         ("setpoint", "temperature", "pump", "valve"),
+        over_modbus=True,
     )
     assert result.status == 3
     assert "signals.pump.source" in result.problems[0]

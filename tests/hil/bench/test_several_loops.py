@@ -65,7 +65,6 @@ def test_a_cascade_in_a_third_partys_device_may_hide_its_inner_set_point():
     assert result.metrics["tracking.inner.iae"] is None
 
 
-@pytest.mark.slow
 def test_a_poor_outer_loop_shows_though_the_rig_file_names_no_loop():
     # From the transfer functions: 10.73° at the temperature, and 68.5° at the valve.
     outer = PI(16, 200, sample_time_s=1)

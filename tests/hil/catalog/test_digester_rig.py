@@ -29,7 +29,7 @@ def demo(tmp_path_factory):
     for name in ("firmware", "targets"):
         (folder / name).mkdir()
         (folder / name / "__init__.py").write_text("raise SystemExit('the user\\'s own package')")
-    return run_hil("run", "digester", cwd=folder), folder / "hil-out" / "digester"
+    return run_hil("run", "digester", cwd=folder, from_scratch=True), folder / "hil-out" / "digester"
 
 
 def test_it_passes_on_the_emulated_cortex_m4_and_leaves_its_files(demo):
