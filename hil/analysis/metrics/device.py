@@ -131,10 +131,12 @@ def _board_values(diagnostics: dict[Diagnostic, FloatArray]) -> dict[str, float 
     board_s = diagnostics.get(Diagnostic.BOARD_S, np.zeros(1)).sum(dtype=float)
     if not board_s:
         return {}
+    # It is 0 from the moment that the firmware uses a stack which the emulator cannot watch.
+    last_stack_bytes = diagnostics[Diagnostic.STACK_BYTES][diagnostics[Diagnostic.BOARD_S] > 0][-1]
     peaks = {
         "firmware.step_instructions": diagnostics[Diagnostic.STEP_INSTRUCTIONS].max(),
         "firmware.step_cycles": diagnostics[Diagnostic.STEP_CYCLES].max(),
-        "firmware.stack_peak_bytes": diagnostics[Diagnostic.STACK_BYTES].max(),
+        "firmware.stack_peak_bytes": last_stack_bytes,
     }
     load_pct = 100 * diagnostics[Diagnostic.AWAKE_S].sum(dtype=float) / board_s
     return {"firmware.cpu_load_pct": load_pct} | {name: peak for name, peak in peaks.items() if peak}

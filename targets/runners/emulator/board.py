@@ -139,7 +139,8 @@ class Board:
         elapsed = seen.now - counted_to
         awake = elapsed - (seen.asleep - asleep_before)
         step_cycles = seen.step_cycles if self._machine.settings.step_address else seen.burst_cycles
-        work = Work(elapsed / TICKS_PER_S, awake / TICKS_PER_S, step_cycles, seen.step_instructions, seen.stack_peak)
+        stack_bytes = 0 if seen.has_unwatched_stack else seen.stack_peak
+        work = Work(elapsed / TICKS_PER_S, awake / TICKS_PER_S, step_cycles, seen.step_instructions, stack_bytes)
         self._counted = (seen.now, seen.asleep)
         seen.step_cycles = seen.step_instructions = seen.burst_cycles = 0
         return work

@@ -80,7 +80,7 @@ class Observations(ctypes.Structure):
         for name in (
             *("now", "asleep", "cycles", "fewest_cycles", "instructions"),
             *("step_cycles", "step_instructions", "burst_cycles"),
-            *("stack_peak", "cycle_ticks", "is_booting", "is_asleep"),
+            *("stack_peak", "has_unwatched_stack", "cycle_ticks", "is_booting", "is_asleep"),
             *("stop", "stop_pc", "stop_address", "gated_address"),
             *("last_byte_at", "overruns"),
         )
@@ -107,11 +107,16 @@ _SIGNATURES = {
 }
 
 
+def compiled_library(*flags: str) -> bytes:
+    """Compile the emulator's C code, by default for this computer."""
+    sources = {path.name: path.read_text("utf-8") for path in _NATIVE.rglob("*.[ch]")}
+    return compile_c(sources | {"constants.h": _constants()}, (*_C_FLAGS, *flags))
+
+
 @cache
 def native_library() -> ctypes.CDLL:
     """Return the emulator's C code, compiled for this computer."""
-    sources = {path.name: path.read_text("utf-8") for path in _NATIVE.rglob("*.[ch]")}
-    library = ctypes.CDLL(str(_stored(compile_c(sources | {"constants.h": _constants()}, _C_FLAGS))))
+    library = ctypes.CDLL(str(_stored(compiled_library())))
     library.board_size.restype = c_size_t
     for name, (result, *arguments) in _SIGNATURES.items():
         function = getattr(library, name)

@@ -126,6 +126,36 @@ def test_the_stack_peak_is_the_deepest_that_the_stack_pointer_went():
     assert 0 <= start_up_frames <= 32
 
 
+def test_an_array_of_variable_length_can_overflow_the_stack():
+    board = board_with("""
+        volatile uint32_t size = 130000, filler[1000];
+        FUNCTION void fill(void) { volatile char local[size]; for (uint32_t i = 0; i < size; ++i) local[i] = 0; }
+        int main(void) { filler[0] = 1; fill(); SLEEP; }
+    """)
+    with pytest.raises(FirmwareCrash, match="stack overflow in fill"):
+        board.sleep(0.1)
+
+
+def test_no_stack_peak_is_claimed_for_firmware_with_a_stack_of_unknown_bounds():
+    board = board_with("""
+        uint32_t task_stack[64];
+        int main(void) {
+            __asm__ volatile("msr psp, %0; msr control, %1; isb; push {r0}" :: "r"(task_stack + 64), "r"(2));
+            SLEEP;
+        }
+    """)
+    board.sleep(0.001)
+
+    assert board.take_work().stack_peak_bytes == 0
+
+
+def test_work_that_never_ends_counts_as_a_step():
+    board = board_with("void on_tick(void) { for (;;) {} } int main(void) { TICK_EVERY(16000); SLEEP; }")
+    board.sleep(0.011)
+
+    assert board.take_work().step_cycles == pytest.approx(160_000, rel=0.01)
+
+
 FAULTS = """
 volatile uint32_t choice, filler[100];
 FUNCTION void store(void) { R(0x30000000) = 1; }

@@ -7,6 +7,7 @@ from importlib import resources
 import pytest
 
 from targets.runners.emulator.chip_model import chip_model
+from targets.runners.emulator.library import compiled_library
 from tests.targets.emulator.images import board_with, words
 from tests.targets.test_chip_registers import svd
 
@@ -35,6 +36,11 @@ def test_every_modelled_register_is_at_the_vendors_address(chip):
         shared = ours.keys() & vendors.keys()
         assert shared, name
         assert {key: peripheral.base + ours[key] for key in shared} == {key: vendors[key].address for key in shared}
+
+
+@pytest.mark.slow
+def test_the_c_code_builds_for_windows():
+    assert b"board_run" in compiled_library("-target", "x86_64-windows-gnu")
 
 
 def test_every_clock_gate_is_at_the_vendors_bit():

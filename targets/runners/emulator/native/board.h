@@ -113,6 +113,8 @@ enum block_flag {
     SENDS_EVENT = 16,
     NOT_ON_M0 = 32,
     IS_LANDMARK = 64, /* The first block of `main` or of the step function. */
+    COMPUTES_STACK = 128, /* It sets the stack pointer from a register, as for an array of variable length. */
+    REPLACES_STACK = 256,
 };
 
 /* A run of instructions with one entry and one exit. */
@@ -139,7 +141,7 @@ typedef struct {
 typedef struct {
     uint64_t now, asleep, cycles, fewest_cycles, instructions;
     uint64_t step_cycles, step_instructions, burst_cycles; /* The longest since Python cleared them. */
-    uint64_t stack_peak, cycle_ticks, is_booting, is_asleep;
+    uint64_t stack_peak, has_unwatched_stack, cycle_ticks, is_booting, is_asleep;
     uint64_t stop, stop_pc, stop_address, gated_address;
     uint64_t last_byte_at, overruns;
 } observations;
@@ -218,6 +220,7 @@ struct board {
     exception_state exceptions;
     waiting_state waiting;
     stack main_stack, tasks[MOST_TASKS], *task;
+    bool stack_was_computed, stack_was_replaced;
     reset_cause reset_cause;
     uint32_t reset_flags; /* The chip's record of why it was reset, which survives a reset. */
 

@@ -52,12 +52,17 @@ static void end_boot(board *b)
     }
 }
 
-void cpu_sleep(board *b)
+/* The work before the first sleep is start-up, and not a step. */
+static void note_burst(board *b)
 {
-    /* The work before the first sleep is start-up, and not a step. */
-    if (b->woke_at_cycle != 0) {
+    if (b->woke_at_cycle != 0 && !b->seen.is_asleep) {
         b->seen.burst_cycles = MAX(b->seen.burst_cycles, b->seen.cycles - b->woke_at_cycle);
     }
+}
+
+void cpu_sleep(board *b)
+{
+    note_burst(b);
     b->seen.is_asleep = true;
     b->exceptions_changed = true; /* One that PRIMASK holds back ends the sleep at once. */
     b->attention = 0;
@@ -84,6 +89,10 @@ static bool attend(board *b, uint32_t address)
 {
     if (b->is_halting) {
         return false;
+    }
+    if (b->stack_was_computed) {
+        b->stack_was_computed = false;
+        stack_check(b, 0);
     }
     run_due_events(b);
     if (b->seen.now >= b->next_sample) {
@@ -139,6 +148,13 @@ static void obey_flags(board *b, const block *code, uint32_t address)
 {
     if (code->flags & LOWERS_STACK) {
         stack_check(b, code->stack_bytes);
+    }
+    if (code->flags & COMPUTES_STACK) {
+        b->stack_was_computed = true;
+        b->attention = 0;
+    }
+    if (code->flags & REPLACES_STACK) {
+        b->stack_was_replaced = true;
     }
     if (code->flags & CHANGES_MASKS) {
         b->exceptions_changed = true;
@@ -308,6 +324,11 @@ EXPORT void board_run(board *b, ticks until, int listens)
             execute(b);
             b->until = was_booting && !b->seen.is_booting ? b->seen.now : until;
         }
+    }
+    /* Work that has yet to end counts too, or work that never ends would not. */
+    note_burst(b);
+    if (b->step_return != 0) {
+        b->seen.step_cycles = MAX(b->seen.step_cycles, b->seen.cycles - b->step_cycles_before);
     }
     probes_sample(b);
 }

@@ -5,7 +5,7 @@
  */
 #include "board.h"
 
-enum { SP = 13, PC = 15, FIRST_WIDE = 0xE800 };
+enum { SP = 13, PC = 15, MSP = 8, FIRST_WIDE = 0xE800 };
 
 /* The STM32F4's flash is read in lines of 128 bits, and its instruction cache holds 64 of them. */
 enum { LINE_SIZE = 16, CACHE_LINES = 64 };
@@ -98,6 +98,7 @@ static cost narrow(decoder *d, uint32_t code)
             ++d->block->literal_loads;
             return single_transfer(d, true);
         }
+        d->block->flags |= (code & 0xFD87) == 0x4485 ? COMPUTES_STACK : 0; /* ADD or MOV to SP */
         return exactly(1);
     case 0x5: /* A register offset. The first three opcodes store. */
         return single_transfer(d, FIELD(code, 9, 3) >= 3);
@@ -171,7 +172,7 @@ static cost branch_or_control(decoder *d, uint32_t first, uint32_t second)
         return exactly(d->is_m0 ? 2 : 1);
     }
     if ((first & 0xFFE0) == 0xF380) { /* MSR */
-        d->block->flags |= CHANGES_MASKS;
+        d->block->flags |= CHANGES_MASKS | (FIELD(second, 0, 8) == MSP ? REPLACES_STACK : 0);
     }
     const bool is_barrier = (first & 0xFFF0) == 0xF3B0;
     return d->is_m0 ? exactly(4) : (cost){is_barrier ? 4 : 2, 1};
@@ -210,7 +211,10 @@ static cost wide(decoder *d, uint32_t first, uint32_t second)
         if (first == 0xF84D && FIELD(second, 8, 4) == 0xD) { /* PUSH of one register */
             lower_stack(d, FIELD(second, 0, 8));
         }
+        d->block->flags |= is_load && FIELD(second, 12, 4) == SP ? REPLACES_STACK : 0;
         return single_transfer(d, is_load);
+    } else if ((first & 0xFE00) == 0xEA00 && FIELD(second, 8, 4) == SP) { /* Arithmetic on registers, to SP */
+        d->block->flags |= COMPUTES_STACK;
     } else if ((first & 0xFFD0) == 0xFB90) { /* SDIV, UDIV */
         return (cost){12, 2};
     } else if ((first & 0xFFF0) == 0xFB00 && FIELD(second, 12, 4) != PC) { /* MLA, MLS */

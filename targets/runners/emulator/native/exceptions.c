@@ -9,7 +9,9 @@ enum { TO_PROCESS_STACK = BIT(2), TO_THREAD = BIT(3), WITHOUT_FPU_STATE = BIT(4)
 
 /* The words of a stack frame. */
 enum { FRAME_PC = 6, FRAME_XPSR, FRAME_S0, FRAME_FPSCR = 24, BASIC_WORDS = 8, EXTENDED_WORDS = 26 };
-static const int stacked[] = {UC_ARM_REG_R0, UC_ARM_REG_R1, UC_ARM_REG_R2, UC_ARM_REG_R3, UC_ARM_REG_R12, UC_ARM_REG_LR};
+static const int stacked[] = {
+    UC_ARM_REG_R0, UC_ARM_REG_R1, UC_ARM_REG_R2, UC_ARM_REG_R3, UC_ARM_REG_R12, UC_ARM_REG_LR,
+};
 
 /* The cycles of an entry or a return. Neither tail-chaining nor lazy stacking is credited, so both are the slow end. */
 enum { M4_CYCLES = 12, M0_CYCLES = 16, FPU_CYCLES = 17, M4_FEWEST_CYCLES = 3 };
@@ -211,10 +213,11 @@ void exception_return(board *b, uint32_t code)
         }
         cpu_set(b, UC_ARM_REG_FPSCR, frame[FRAME_FPSCR]);
     }
-    /* CONTROL can be written only with privilege, and its choice of stack only in thread mode. */
-    const uint32_t xpsr = (frame[FRAME_XPSR] & ~(uint32_t)(IPSR | WAS_REALIGNED)) | (to_thread ? 0 : e->active[e->depth - 1]);
+    const uint32_t resumed = to_thread ? 0 : e->active[e->depth - 1];
+    const uint32_t xpsr = (frame[FRAME_XPSR] & ~(uint32_t)(IPSR | WAS_REALIGNED)) | resumed;
     const uint32_t privilege = cpu_get(b, UC_ARM_REG_CONTROL) & UNPRIVILEGED;
     const uint32_t new_pointer = pointer + frame_bytes + (frame[FRAME_XPSR] & WAS_REALIGNED ? 4 : 0);
+    /* CONTROL can be written only with privilege, and its choice of stack only in thread mode. */
     cpu_set(b, UC_ARM_REG_CONTROL, 0);
     cpu_set(b, UC_ARM_REG_XPSR, xpsr);
     cpu_set(b, UC_ARM_REG_CONTROL, privilege | (code & TO_PROCESS_STACK ? SPSEL : 0) | (has_fpu_state ? FPCA : 0));

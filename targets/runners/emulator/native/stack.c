@@ -12,12 +12,14 @@ void stack_check(board *b, uint32_t bytes_lower)
     const bool is_task = b->exceptions.depth == 0 && (cpu_get(b, UC_ARM_REG_CONTROL) & SPSEL);
     const stack *in_use = is_task ? b->task : &b->main_stack;
     const uint32_t pointer = cpu_get(b, UC_ARM_REG_SP);
-    /* Firmware may move its stack to a place that we know nothing of. */
-    if (!in_use || pointer > in_use->top || pointer < in_use->limit) {
+    /* Firmware may use a stack of whose bounds we know nothing. */
+    if (!in_use || pointer > in_use->top || (pointer < in_use->limit && !is_task && b->stack_was_replaced)) {
+        b->seen.has_unwatched_stack = true;
         return;
     }
+    b->stack_was_replaced = false;
     b->seen.stack_peak = MAX(b->seen.stack_peak, (uint64_t)in_use->top - pointer + bytes_lower);
-    if (pointer - in_use->limit < bytes_lower) {
+    if (pointer < (uint64_t)in_use->limit + bytes_lower) {
         cpu_stop(b, STOP_STACK_OVERFLOW, in_use->limit);
     }
 }

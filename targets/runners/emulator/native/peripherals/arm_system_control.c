@@ -71,7 +71,8 @@ static uint32_t read(peripheral *p, uint32_t offset)
     const uint32_t first = offset % BANK_SIZE * 8;
     for (uint32_t bit = 0; bit < 32 && first + bit < INTERRUPTS; ++bit) {
         const uint32_t number = FIRST_INTERRUPT + first + bit;
-        const bool is_set = offset >= IABR ? is_active(e, number) : has(offset >= ISPR ? e->pending : e->enabled, number);
+        const uint64_t *set = offset >= ISPR ? e->pending : e->enabled;
+        const bool is_set = offset >= IABR ? is_active(e, number) : has(set, number);
         bits |= is_set ? BIT(bit) : 0;
     }
     return bits;

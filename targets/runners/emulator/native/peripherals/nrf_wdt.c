@@ -1,8 +1,8 @@
 /* The watchdog: nRF51 manual, chapter 20. Pausing it during sleep, and its interrupt, are not modelled. */
 #include "nrf.h"
 
-enum { TASKS_START = 0x000, RUNSTATUS = 0x400, REQSTATUS = 0x404, CRV = 0x504, RREN = 0x508, CONFIG = 0x50C, RR = 0x600 };
-enum { RELOAD_REGISTERS = 8, RELOAD_KEY = 0x6E524635, RUNS_IN_SLEEP = BIT(0), CLOCK_HZ = 32768 };
+enum { TASKS_START = 0x000, RUNSTATUS = 0x400, REQSTATUS = 0x404, CRV = 0x504, RREN = 0x508, CONFIG = 0x50C };
+enum { RR = 0x600, RELOAD_REGISTERS = 8, RELOAD_KEY = 0x6E524635, RUNS_IN_SLEEP = BIT(0), CLOCK_HZ = 32768 };
 
 static const register_row registers[] = {
     {TASKS_START, 1}, {RUNSTATUS, 1}, {REQSTATUS, 1, 1}, {CRV, 1, UINT32_MAX}, {RREN, 1, 1},

@@ -7,10 +7,10 @@ enum { EOC = BIT(1), STRT = BIT(4), OVR = BIT(5) };
 enum { EOCIE = BIT(5), SCAN = BIT(8), JAUTO = BIT(10), DISCEN = BIT(11), WATCHDOGS = 0xC00000, OVRIE = BIT(26) };
 enum { ADON = BIT(0), CONT = BIT(1), DMA = BIT(8), DDS = BIT(9), EOCS = BIT(10), ALIGN = BIT(11) };
 enum { INJECTED_STARTS = 0x700000, EXTEN = 0x30000000, SWSTART = BIT(30) };
-enum { FULL_BITS = 12, TEMPERATURE_CHANNEL = 16, REFERENCE_CHANNEL = 17 };
+enum { FULL_BITS = 12 };
 
 /* With a 3.3 V reference: the sensor's 0.76 V at 25 degrees C, and the internal reference's 1.21 V. */
-enum { TEMPERATURE_COUNTS = 943, REFERENCE_COUNTS = 1502 };
+static const uint16_t internal_counts[MOST_CHANNELS] = {[16] = 943, [17] = 1502};
 
 static const register_row registers[] = {
     {SR, 1}, {CR1, 1, 0, JAUTO | WATCHDOGS}, {CR2, 1, 0, INJECTED_STARTS}, {SMPR1, 2}, {HTR, 1, 0xFFF}, {LTR, 1},
@@ -44,8 +44,7 @@ static void convert(peripheral *p)
     const uint32_t channel = FIELD(REG(p, SQR3 - s->rank / 6 * 4), s->rank % 6 * 5, 5);
     const uint32_t sampling = FIELD(REG(p, channel < 10 ? SMPR2 : SMPR1), channel % 10 * 3, 3);
     const uint32_t divider = 2 * (FIELD(REG(p->board->adc_common, COMMON_CCR), 16, 2) + 1);
-    const uint32_t inside = channel == TEMPERATURE_CHANNEL ? TEMPERATURE_COUNTS : channel == REFERENCE_CHANNEL ? REFERENCE_COUNTS : 0;
-    s->sample = p->wired_inputs & BIT(channel) ? p->inputs[channel] : inside;
+    s->sample = p->wired_inputs & BIT(channel) ? p->inputs[channel] : internal_counts[channel];
     s->done_at = NOW(p) + (sampling_cycles[sampling] + resolution_bits(p)) * divider * p->board->bus_ticks[1];
     p->used_inputs |= BIT(channel);
     REG(p, SR) |= STRT;

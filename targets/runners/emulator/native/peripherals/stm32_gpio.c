@@ -75,4 +75,6 @@ static void drive(peripheral *p, uint32_t pin)
     }
 }
 
-const peripheral_type stm32_gpio = {registers, .reset = reset, .read = read, .write = write, .level = level, .drive = drive};
+const peripheral_type stm32_gpio = {
+    registers, .reset = reset, .read = read, .write = write, .level = level, .drive = drive,
+};
