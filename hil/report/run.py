@@ -48,8 +48,10 @@ def case_items(
     """
     rig = examination.rig
     record = examination.record
+    stability = examination.stability
     items: list[PageItem] = [
         *trends.signal_trends(rig, examination.case, record, result),
+        *(trends.stability_test_trends(rig, record) if stability.instabilities or stability.doubts else []),
         *trends.estimate_trends(rig, record),
         *extra_items,
         *measured_margin_items(examination, result, predictions),
@@ -58,7 +60,9 @@ def case_items(
         *_metric_tables(rig, result),
         _setup_table(rig, record, origin),
     ]
-    return [replace(item, timeline=timeline) if isinstance(item, Trends) else item for item in items]
+    return [
+        replace(item, timeline=timeline) if isinstance(item, Trends) and not item.timeline else item for item in items
+    ]
 
 
 def _metric_tables(rig: Rig, result: Result) -> list[Table]:

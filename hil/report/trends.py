@@ -101,6 +101,19 @@ def estimate_trends(rig: Rig, record: Record) -> list[Trends]:
     return trends
 
 
+def stability_test_trends(rig: Rig, record: Record) -> list[Trends]:
+    """Plot the sensors and the actuators through the tests that follow the scenario, if there were any."""
+    names = [*rig.measured_outputs, *rig.actuators][:_ROWS_PER_PLOT]
+    if len(record.segments) < 2 or not names:
+        return []
+    rows = tuple(TrendRow(axis_label(rig.signals[name]), (Curve("true", record.true(name)),)) for name in names)
+    stages = tuple(
+        (f"{part.stage} {part.signal}".strip(), part.start * record.sample_time_s) for part in record.segments[1:]
+    )
+    caption = "After the scenario the rig holds its levels, waits for a steady state, and injects test signals."
+    return [Trends("The stability test", caption, rows, Timeline(record.sample_time_s, changes=stages))]
+
+
 def _changes(rig: Rig, record: Record) -> tuple[tuple[str, float], ...]:
     changes = []
     for name, signal in rig.signals.items():

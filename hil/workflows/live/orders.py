@@ -19,6 +19,9 @@ from hil.workflows.live.messages import Controls
 
 _CASE_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 
+# That is how tomli_w writes a time and its level.
+_STEP_OVER_FOUR_LINES = re.compile(r'\[\n +("\S+ s"),\n +(.*),\n +\]')
+
 # A scenario has at least this many.
 _FEWEST_TICKS = 2
 
@@ -71,7 +74,8 @@ def case_text(name: str, controls: Controls, script: Script, ticks: int, sample_
         "inputs": {signal: steps for signal, steps in inputs.items() if steps},
         "fault": [_fault_entry(fault) for fault in script.faults if fault.at_s < last_s],
     }
-    return _HEADING + tomli_w.dumps({"cases": {name: {key: value for key, value in entries.items() if value}}})
+    text = tomli_w.dumps({"cases": {name: {key: value for key, value in entries.items() if value}}})
+    return _HEADING + _STEP_OVER_FOUR_LINES.sub(r"[\1, \2]", text)
 
 
 def _choices(signal: Signal) -> dict[str, int]:

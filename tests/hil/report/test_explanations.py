@@ -182,3 +182,18 @@ def test_the_latency_budget_splits_the_slowest_exchange_by_the_boards_clock(heat
 
     assert {share.name: share.amount for share in budget.shares} == {"Wire": "5 ms", "Step": "1 ms", "Slack": "4 ms"}
     assert "board time" in budget.caption
+
+
+def test_an_unstable_loop_shows_the_test_that_found_it(tmp_path):
+    # Nothing stirs the loop in its scenario, and its gain is past the margin.
+    overrides = {"loop.gain": 8, "scenario.setpoint": 0, "require": [{"id": "any", "always": "setpoint < 1"}]}
+
+    result = hil.run(OWN, target="model", out=tmp_path, overrides=overrides)
+
+    report = Page(result.report)
+    assert "unstable" in result.problems[0]
+    assert "The stability test" in report.texts
+    longest = max(report.data["plots"], key=lambda plot: plot.get("end_s", 0))
+    ticks, temperature = report.curve(longest["rows"][0], "true")
+    assert not temperature[ticks < 600].any()
+    assert np.ptp(temperature) > 1
