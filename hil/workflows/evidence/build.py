@@ -87,7 +87,11 @@ def _firmware_files(plan: CasePlan) -> dict[str, bytes]:
         files |= {path: text.encode() for path, text in zip(FIRST_RELEASE_SOURCES, texts, strict=True)}
     if runner := all_runners().get(plan.target):
         given_image = plan.options.image
-        built = runner.build(plan.program).files if given_image is None else {"given.elf": given_image}
+        built = (
+            runner.build(plan.program, plan.options.runtime).files
+            if given_image is None
+            else {"given.elf": given_image}
+        )
         folder = runner.name.replace(":", "-")
         files |= {f"firmware/{folder}/{name}": content for name, content in built.items()}
     return files
