@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,17 @@ def test_every_command_on_the_page_works(page, tmp_path):
 def test_every_link_leads_to_a_file(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", BLOCK.sub("", page.read_text("utf-8")))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_index_leads_to_every_page():
+    index = (ROOT / "docs" / "README.md").read_text("utf-8")
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in (ROOT / "docs").rglob("*.md")]
+    assert [page for page in pages if f"({page})" not in index] == ["README.md"]
+
+
+def test_every_dependency_has_its_licence_stated():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [packages for extra, packages in project["optional-dependencies"].items() if extra != "dev"]
+    names = {re.split(r"[^\w-]", entry)[0] for packages in (project["dependencies"], *extras) for entry in packages}
+    table = (ROOT / "docs" / "licences.md").read_text("utf-8")
+    assert [name for name in names - {"hilrig"} if f"`{name}`" not in table] == []

@@ -42,8 +42,11 @@ class Settings(LinearControllerSection):
     """A PID controller in the standard form."""
 
     kp: Number
+    """The gain, in the output's unit for each unit of error."""
     ti: Period | None = None
+    """The integral time. Leave it out for no integral action."""
     td: Duration = 0.0
+    """The derivative time. It acts on the process value alone."""
     filter: Positive = 10.0
     """The derivative's time constant is td / filter."""
     setpoint_weight: NotNegative = 1.0

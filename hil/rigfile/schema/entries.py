@@ -22,7 +22,9 @@ class Entry(Section):
     """Where and how a third party's device keeps one value: value = raw · scale + offset."""
 
     scale: Number = 1.0
+    """The signal's unit for each raw count."""
     offset: Number = 0.0
+    """The signal's value at a raw 0."""
     invalid: Annotated[
         tuple[Annotated[float, Field(strict=True)], ...],
         BeforeValidator(as_list, json_schema_input_type=float | list[float]),
@@ -42,7 +44,9 @@ class ModbusEntry(Entry):
     address: Count
     """Zero-based: 40001 in a manual is 0."""
     table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    """Which of the four."""
     type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
+    """How its words are read."""
     bit: Annotated[Count, Field(le=_LAST_BIT)] | None = None
     """For a flag in a register, from 0, the least significant."""
     order: Literal["ABCD", "CDAB", "BADC", "DCBA"] = "ABCD"
@@ -72,21 +76,27 @@ class S7Entry(Entry):
     address: Annotated[str, AfterValidator(_s7_address)]
     """As STEP 7 writes it, such as DB1.DBD0."""
     type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
+    """How its bytes are read."""
 
 
 class SymbolEntry(Entry):
     """A variable of an image on an emulated chip."""
 
     symbol: str
+    """Its name in the ELF file."""
     type: Literal["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
+    """How its bytes are read."""
 
 
 class PinEntry(Entry):
     """A pin of an emulated chip. It has one of the three keys."""
 
     adc: str | None = None
+    """A converter and its channel, such as ADC1.3."""
     pwm: str | None = None
+    """A timer and its channel, such as TIM3.1."""
     gpio: str | None = None
+    """A pin, such as PA5."""
 
     @property
     def has_own_scale(self) -> bool:

@@ -67,7 +67,7 @@ class CaseSection(ScenarioSection):
 
 
 class RigSchema(Section):
-    """A rig file whose keys and values are each valid. Whether they fit together is checked as a case is set up."""
+    """A whole rig file. Whether its tables fit together is checked as each case is set up."""
 
     format: Count
     """2, or 1 for a file of the first release."""
@@ -80,7 +80,7 @@ class RigSchema(Section):
     plant: Annotated[PlantSection, BeforeValidator(plant_section)]
     """What is simulated."""
     model: Any = Field(default_factory=dict, validate_default=True)
-    """What the design is told of the plant, as that plant's `Model`."""
+    """What the design is told of the plant, where that differs from `[plant]`."""
     signals: dict[Name, SignalSection]
     """The range, type and writer of each signal."""
     controller: LawEntry | None = None

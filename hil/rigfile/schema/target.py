@@ -84,6 +84,7 @@ class TargetSection(Section):
     device: str = "stm32f4"
     """A name from `hil list`, or an address: rtu:, tcp://, rtu+tcp://, opc.tcp:// or s7://."""
     deadline: Period | None = None
+    """A later answer is a missed deadline. By default, one tick."""
     timeout: Annotated[Period, Field(le=_LONGEST_WAIT_S)] = 1.0
     """The longest wait for one reply."""
     retries: Annotated[Count, Field(le=_MOST_RETRIES)] = 2
@@ -99,23 +100,35 @@ class TargetSection(Section):
     request_gap: Annotated[Duration, Field(le=_LONGEST_WAIT_S)] = 0.0
     """The least pause between a reply and the next request."""
     image: str | None = None
+    """An ELF file: your own firmware, or an earlier build of ours."""
     crystal_hz: Annotated[Count, Field(ge=_SLOWEST_CRYSTAL_HZ, le=_FASTEST_CRYSTAL_HZ)] = DEFAULT_CRYSTAL_HZ
+    """The external clock of the board that your image is for."""
     uart: str | None = None
+    """The serial port on which your image speaks Modbus."""
     step_function: str | None = None
+    """The function of your image whose cycles count as its control step."""
     clock: Literal["rig", "device"] = "rig"
+    """With `device`, our firmware steps from its own timer."""
     watchdog: Annotated[Duration, Field(le=_LONGEST_WATCHDOG_S)] = 0.0
+    """With no new inputs for this long, our firmware goes safe."""
     baud: Annotated[Count, Field(ge=_SLOWEST_BAUD, le=_FASTEST_BAUD)] = 115200
     """Of our firmware's serial port. A character has 8 data bits and 1 stop bit."""
     parity: Literal["none", "even", "odd"] = "none"
+    """Of our firmware's serial port."""
     direction_pin: Pin | dict[str, Pin] | None = None
     """High while our firmware sends, for an RS-485 transceiver. One pin, or a pin for each target by its name."""
     handshake: Handshake | None = None
+    """With one, the run is in lockstep. Without, the device runs free."""
     reset: Reset | None = None
+    """Written at the start of each case, and for a `reset` fault."""
     heartbeat: Heartbeat | None = None
+    """For a device that watches its master."""
     write_on_change: Names = Field(default_factory=list)
     """The signals that the master writes only when they change, or true for all."""
     opcua: OpcUaSection | None = None
+    """The security of an OPC UA connection."""
     registers: dict[Name, SignalEntry] = Field(default_factory=dict)
+    """Where a device that is not our firmware keeps each signal."""
 
     @model_validator(mode="before")
     @classmethod
