@@ -7,11 +7,13 @@ import re
 import numpy as np
 import pytest
 
-import hil
 from firmware.kernel.evaluate import IntegerEvaluator
 from firmware.kernel.program import to_words
 from firmware.runtime.plc import plc_sources
 from hil.catalog.index import built_in_rigs
+from hil.rigfile.load import load_rig
+from hil.workflows.build import build_for, only_design
+from targets.runners import find_runner
 from tests.firmware.random_kernels import extreme_inputs, random_kernel
 from tests.firmware.scl_reader import as_structured_text, data_block_offsets
 from tests.support import ROOT, design_of
@@ -173,12 +175,13 @@ def test_the_scl_reader_refuses_what_is_not_scl(kernel, right, wrong):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1200)
 @pytest.mark.parametrize("rig", built_in_rigs())
-def test_a_built_in_rig_passes_on_what_matiec_makes_of_its_text(rig):
+def test_a_built_in_rig_reproduces_its_test_vectors_through_matiec(rig):
     compiler("matiec")
+    setup, design = only_design(load_rig(rig))
+    files = build_for(setup, design, find_runner("plc")).files
+    rows = np.loadtxt(files["vectors.csv"].decode().splitlines(), np.int64, delimiter=",", skiprows=1)
 
-    result = hil.run(rig, target="plc")
+    inputs = rows[:, : len(design.kernel.inputs)]
 
-    assert result.verdict == "pass", result.problems
-    assert {value for name, value in result.metrics.items() if name.endswith("firmware.mismatches")} == {0}
+    assert_text_matches_the_reference(files["plc.st"].decode(), design.kernel, inputs, "matiec")

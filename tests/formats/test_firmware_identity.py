@@ -3,9 +3,12 @@
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
+import hil
+from hil.workflows.evidence import keys, package
 from tests.formats.samples import FORMAT_1
 from tests.support import ROOT, read_result, run_hil
 
@@ -83,3 +86,15 @@ def test_an_image_of_the_first_release_is_refused_on_another_rig(tmp_path, first
     assert done.returncode != 0
     assert IDENTITIES["pid.toml"] in done.stdout + done.stderr
     assert "another image" in done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_a_run_on_an_image_of_the_first_release_can_be_signed_with_that_releases_sources(tmp_path, first_release):
+    image = build_image(first_release, "pid.toml", tmp_path / "build")
+    hil.run(RIGS / "pid.toml", target="stm32f4", overrides={"target.image": str(image)}, out=tmp_path / "run")
+    keys.generate(tmp_path / "key")
+
+    package.certify(tmp_path / "run", tmp_path / "key", tmp_path / "evidence.zip")
+
+    with zipfile.ZipFile(tmp_path / "evidence.zip") as evidence:
+        assert evidence.read("firmware/first-release/law.c") == (tmp_path / "build" / "law.c").read_bytes()
