@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import time
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import hil
 from benchmarks import Row, best_time, hil_cost
@@ -27,6 +29,12 @@ STEADY_AIR = np.full(SAMPLES, 373.15)
 _ADRIFT = 0.05
 """An estimate this far off in the second half of a run is lost, whatever its flag says."""
 
+# The limits of the rig `dryer-control`.
+_SURFACE_LIMIT_K = 343.15
+_UNHEATED_K = 290.15
+_HOTTEST_AIR_K = 393.15
+_WETTEST_ALLOWED = 0.115
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -36,13 +44,15 @@ class Trial:
     lost: bool
     false_dry_ticks: int
     saturations: int
+    dry_delay_s: float
+    """From truly dry until it is called so. NaN if either never happens."""
 
 
 class Bench:
     """The built-in rig's kernel in exact integers, with no link: what every target computes."""
 
-    def __init__(self) -> None:
-        self._kernel = design(load_rig("dryer").setup("")).kernel
+    def __init__(self, overrides: dict[str, float] | None = None) -> None:
+        self._kernel = design(load_rig("dryer", overrides or {}).setup("")).kernel
         self._evaluator = IntegerEvaluator(self._kernel)
 
     def trial(self, chip: Parameters, air: Floats, random: np.random.Generator) -> Trial:
@@ -58,7 +68,10 @@ class Bench:
         error = got["moisture_estimate"] - true
         lost = got["lost"].any() or np.abs(error[len(error) // 2 :]).max() > _ADRIFT
         false_dry = np.count_nonzero(got["dry"][true >= 0.1])
-        return Trial(np.sqrt(np.mean(error**2)) / np.ptp(true), bool(lost), int(false_dry), int(saturations.sum()))
+        called_dry = got["dry"] > 0
+        delay_s = SAMPLE_TIME_S * (called_dry.argmax() - (true < 0.1).argmax()) if called_dry.any() else math.nan
+        nrmse = np.sqrt(np.mean(error**2)) / np.ptp(true)
+        return Trial(nrmse, bool(lost), int(false_dry), int(saturations.sum()), float(delay_s))
 
     def random_trial(self, seed: int) -> Trial:
         """Any initial moisture, two steps in the air, and both transfer coefficients up to 10% off."""
@@ -165,16 +178,65 @@ def _firmware_rows() -> Iterator[Row]:
 
 def _filter_rows() -> Iterator[Row]:
     bench = Bench()
-    trials = [bench.random_trial(seed) for seed in range(100)]
-    lost, early = sum(trial.lost for trial in trials), sum(trial.false_dry_ticks > 0 for trial in trials)
-    median, tail = np.percentile([trial.nrmse for trial in trials], [50, 90])
-    yield Row("Lost, of 100 random chips", str(lost), "≤ 2", lost <= 2)
-    yield Row("The same: called dry early; nrmse at the median and the 90th", f"{early}; {median:.3f}, {tail:.3f}")
-    for share, most in ((1.0, 0.05), (0.9, 0.065), (1.1, 0.065)):
-        chip = Parameters(heat_transfer=share * Parameters.heat_transfer)
-        errors = np.array([bench.trial(chip, STEADY_AIR, np.random.default_rng(seed)).nrmse for seed in range(100)])
-        measured = f"mean {errors.mean():.3f}, worst {errors.max():.3f}; {np.sum(errors > most)} over {most}"
-        yield Row(f"nrmse over 100 draws of the noise, heat transfer × {share}", measured)
+    trials = [bench.random_trial(seed) for seed in range(1000)]
+    lost = sum(trial.lost for trial in trials)
+    early = sum(trial.false_dry_ticks > 0 for trial in trials)
+    yield Row("Lost, of 1,000 random chips", str(lost), "≤ 20", lost <= 20)
+    yield Row("The same: called dry early", str(early), "0", early == 0)
+    yield Row("The same: nrmse at the median", f"{np.median([trial.nrmse for trial in trials]):.3f}")
+
+    no_margin = Bench({"estimator.dry_margin": 0.0})
+    delay_s = np.nanmean([trial.dry_delay_s for trial in trials[:200]])
+    least_s = np.nanmean([no_margin.random_trial(seed).dry_delay_s for seed in range(200)])
+    goal = f"≤ {least_s:.1f} s, as with no margin"
+    yield Row("Mean delay of the call, over the first 200", f"{delay_s:.1f} s", goal, bool(delay_s <= least_s))
+
+
+def fixed_schedule(chips: list[Parameters]) -> Floats:
+    """Find the fastest fixed schedule of the air that is safe for all of these chips.
+
+    Each sample gets the hottest air that leaves every surface within the limit. It ends when every chip is dry enough.
+    """
+    plants = [Chip(chip, SAMPLE_TIME_S) for chip in chips]
+
+    def excess_k(air: float) -> float:
+        trials = [copy.copy(plant) for plant in plants]
+        for trial in trials:
+            trial.state = trial.state.copy()
+            trial.step([air])
+        return max(trial.read()[0] for trial in trials) - _SURFACE_LIMIT_K
+
+    schedule = []
+    while max(plant.read()[1] for plant in plants) > _WETTEST_ALLOWED:
+        air = _HOTTEST_AIR_K if excess_k(_HOTTEST_AIR_K) <= 0 else brentq(excess_k, _UNHEATED_K, _HOTTEST_AIR_K)
+        schedule.append(air)
+        for plant in plants:
+            plant.step([air])
+    return np.array(schedule)
+
+
+def _control_rows() -> Iterator[Row]:
+    corners = list(itertools.product((0.5, 1.0), (40.5, 49.5)))
+    chips = [Parameters(initial_moisture=moisture, heat_transfer=heat) for moisture, heat in corners]
+    schedule = fixed_schedule(chips)
+    fixed_s = len(schedule) * SAMPLE_TIME_S
+    fixed_k_s = (schedule - _UNHEATED_K).sum() * SAMPLE_TIME_S
+    for chip in chips:
+        plant = Chip(chip, SAMPLE_TIME_S)
+        for air in schedule:
+            plant.step([air])
+        overrides = {"plant.initial_moisture": chip.initial_moisture, "plant.heat_transfer": chip.heat_transfer}
+        result = hil.run("dryer-control", target="host", overrides=overrides)
+        time_s = result.metrics["drying.time_s"]
+        heat_share = result.metrics["drying.heating_k_s"] / fixed_k_s
+        stopped_at = result.trace["moisture"][result.trace["done"].argmax()]
+        yield Row(
+            f"dryer-control against a fixed schedule: moisture {chip.initial_moisture}, α {chip.heat_transfer}",
+            f"{time_s:.0f} s against {fixed_s:.0f} s; {heat_share:.2f} of the heat; "
+            f"ends at {stopped_at:.3f} against {plant.read()[1]:.3f}",
+            "passes, no slower",
+            result.passed and time_s <= fixed_s,
+        )
 
 
 def rows() -> Iterator[Row]:
@@ -182,3 +244,4 @@ def rows() -> Iterator[Row]:
     yield from _truth_rows()
     yield from _firmware_rows()
     yield from _filter_rows()
+    yield from _control_rows()

@@ -31,6 +31,7 @@ _PLANTS = {
 # The same for each value of `law`.
 _LAWS = {
     "constant": "controllers.constant",
+    "drying": "dryer.controller",
     "drying-ekf": "dryer.estimator",
     "kalman": "controllers.kalman",
     "loop-shaping": "controllers.loop_shaping",

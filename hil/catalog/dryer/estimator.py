@@ -20,7 +20,7 @@ from hil.catalog.dryer.plant import DesignModel
 from hil.catalog.dryer.report import filter_items
 from hil.catalog.law import INNOVATION, Estimator, LawContext, LawSection
 from hil.catalog.plant import Process
-from hil.catalog.section import Flag, Number, Positive
+from hil.catalog.section import Flag, NotNegative, Number, Positive
 from hil.core.errors import KeyProblem
 from hil.core.record import Record
 from hil.core.report_items import ReportItem, Table
@@ -66,6 +66,8 @@ class Settings(LawSection):
     mass_transfer_deviation: Share = 0.05
     sensor_noise: Annotated[Positive, Field(le=_NOISIEST_K)] | None = None
     dry_below: Annotated[Positive, Field(le=2)] = 0.1
+    dry_margin: Annotated[NotNegative, Field(le=0.1)] = 0.0
+    """For the reduced model's error near the target: the chip is called dry only this much further below it."""
     correction: Flag = True
 
     def design(self, context: LawContext, process: Process) -> Estimator:
@@ -75,9 +77,6 @@ class Settings(LawSection):
             raise KeyProblem(f"{context.key}.law", 'drying-ekf needs plant.model = "dryer"')
         if context.sample_time_s > _LONGEST_SAMPLE_S:
             raise KeyProblem("sample_time", f"is too long for this filter. The limit is {_LONGEST_SAMPLE_S:g} s")
-        if context.loops:
-            cause = "drying-ekf must read the air's temperature before it estimates, so no loop can act on its estimate"
-            raise KeyProblem(f"{context.key}.law", cause)
         chip = told.parameters()
         tuning = self._tuning(told.moisture_range, require_range(context.signals[SURFACE]))
         skeleton = remembered(Skeleton, train, chip, told.moisture_range, told.air_range)
@@ -90,18 +89,22 @@ class Settings(LawSection):
             kernel = workspace.kernel
             found = drying_filter(workspace, model, tuning, surface, air, context.sample_time_s)
             kernel.stage("Send the estimates", "moisture = state[0]; cross-section = its modes times the state")
-            kernel.output(MOISTURE + ESTIMATE, found.state[0], unit=_MOISTURE_UNIT)
+            moisture = kernel.output(MOISTURE + ESTIMATE, found.state[0], unit=_MOISTURE_UNIT)
             kernel.output(DEVIATION, found.deviation, unit=_MOISTURE_UNIT)
             kernel.output(DRY, found.dry, WHOLE_NUMBERS)
-            kernel.output(LOST, found.lost, WHOLE_NUMBERS)
+            lost = kernel.output(LOST, found.lost, WHOLE_NUMBERS)
             kernel.output(INNOVATION, found.innovation)
             for position, name in enumerate(FACTORS):
                 kernel.output(name, found.state[model.order + position])
             cells = kernel.let("section", section_modes @ found.state[model.moisture])
             for position, name in enumerate(SECTION):
                 kernel.output(name + ESTIMATE, cells[position], unit=_MOISTURE_UNIT)
-            # The filters share one loop for correction and prediction, so their update is written already.
-            return WrittenEstimator({}, update=lambda: VariableRoles(estimator_states=found.memory))
+
+            def update() -> VariableRoles:
+                found.update()
+                return VariableRoles(estimator_states=found.memory)
+
+            return WrittenEstimator({MOISTURE + ESTIMATE: moisture, LOST: lost}, update)
 
         rows = (
             ("Law", f"{len(tuning.starts)} extended Kalman filters" + ("" if self.correction else ", correction off")),
@@ -146,6 +149,7 @@ class Settings(LawSection):
             dry_below=self.dry_below,
             stuck_after=_repeats_until_stuck(sensor),
             correction=self.correction,
+            dry_margin=self.dry_margin,
         )
 
 

@@ -7,6 +7,7 @@ start at different moistures, and each is weighted by how well it has foretold t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,6 +67,8 @@ class FilterTuning:
     stuck_after: int | None
     """This many repeats of one reading mean a stuck sensor."""
     correction: bool = True
+    dry_margin: float = 0.0
+    """How far below `dry_below` the estimate must be, beyond `DRY_SIGMAS` deviations."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class MoistureEstimate:
     lost: View
     memory: tuple[Variable, ...]
     """The filters' states, covariances and weights."""
+    update: Callable[[], None]
+    """Writes the prediction, if that had to wait for a controller to choose the air."""
 
 
 def drying_filter(
@@ -96,7 +101,8 @@ def drying_filter(
         "Scale the readings, and start each filter", "T = (reading - zero) / unit; at first, mean temperature = T"
     )
     reading = _model_units(workspace, surface)
-    air_now = _model_units(workspace, air)
+    # Air that a controller drives is not known until it has seen the estimate.
+    air_now = _model_units(workspace, air) if air.name in workspace.values else None
     noise = tuning.sensor_noise_k / UNIT_K
     mean_temperature = model.temperature.start
     first = np.zeros((count, n))
@@ -129,22 +135,42 @@ def drying_filter(
     }
     legs = math.ceil(sample_time_s / LONGEST_STEP_S)
     stepper = Stepper(kernel, model, sample_time_s / legs)
+
+    def take_first() -> tuple[View, View]:
+        return kernel.let("z", states[0]), kernel.let("P", covariances[0][packed_at])
+
+    def predict(z: View, P: View, air_scaled: View) -> None:
+        kernel.stage("Predict that filter", "z = f(z, air), by a step of the drying model; F = df/dz; P = F P F' + Q")
+        with kernel.repeat(legs):
+            _predict(kernel, model, stepper, z, P, air_scaled, sample_time_s / legs)
+
+    def put_last(z: View, P: View) -> None:
+        _push(kernel, states, z)
+        _push(kernel, covariances, P[upper])
+
+    def update() -> None:
+        if air_now is not None:
+            return
+        kernel.stage("Take each filter in turn, now that the air is chosen")
+        air_chosen = _model_units(workspace, air)
+        with kernel.repeat(count):
+            z, P = take_first()
+            predict(z, P, air_chosen)
+            put_last(z, P)
+
     with kernel.repeat(count):
         kernel.stage(
             "Correct each filter in turn",
             "S = H P H' + R; nu = (y - H z) / sqrt(S), limited; v = P H' / sqrt(S)",
             "z = z + v nu; P = P - v v'; likelihood = (1 + nu^2 / 15)^-8 sqrt(R / S)",
         )
-        z = kernel.let("z", states[0])
-        P = kernel.let("P", covariances[0][packed_at])
+        z, P = take_first()
         innovation, likelihood = _correct(kernel, model, stepper, z, P, reading, noise, ignoring)
         for queue, value in zip(results.values(), (z, P[0, 0], innovation, likelihood), strict=True):
             _push(kernel, queue, value)
-        kernel.stage("Predict that filter", "z = f(z, air), by a step of the drying model; F = df/dz; P = F P F' + Q")
-        with kernel.repeat(legs):
-            _predict(kernel, model, stepper, z, P, air_now, sample_time_s / legs)
-        _push(kernel, states, z)
-        _push(kernel, covariances, P[upper])
+        if air_now is not None:
+            predict(z, P, air_now)
+        put_last(z, P)
 
     kernel.stage(
         "Combine the filters",
@@ -164,13 +190,13 @@ def drying_filter(
     kernel.stage(
         "Raise the flags",
         f"lost = frozen, or the mean of nu^2 has passed {_MOST_SURPRISE:g}, or the sensor has stuck",
-        f"dry = state[0] + {DRY_SIGMAS:g} deviation < the limit, and not lost",
+        f"dry = state[0] + {DRY_SIGMAS:g} deviation < the limit less its margin, and not lost",
     )
     lost = _lost(kernel, tuning, workspace.values[surface.name], innovation, blind)
-    dry = kernel.select("dry", tuning.dry_below, state[0] + deviation * DRY_SIGMAS, 1, 0)
+    dry = kernel.select("dry", tuning.dry_below - tuning.dry_margin, state[0] + deviation * DRY_SIGMAS, 1, 0)
     dry = kernel.select("dry", lost, 0, 0, dry)
     memory = (states.variable, covariances.variable, weights.variable)
-    return MoistureEstimate(state, deviation, innovation, dry, lost, memory)
+    return MoistureEstimate(state, deviation, innovation, dry, lost, memory, update)
 
 
 def _model_units(workspace: Workspace, channel: Channel) -> View:

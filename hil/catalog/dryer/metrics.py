@@ -1,4 +1,4 @@
-"""The metrics of the drying filter, from what the device sent."""
+"""The metrics of the drying filter and controller, from what the device sent."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hil.catalog.law import INNOVATION
 from hil.core.arrays import BoolArray, FloatArray
 from hil.core.record import Record
 from hil.core.signals import Tap
-from plant_sim.dryer.simulation import MOISTURE
+from plant_sim.dryer.simulation import AIR, MOISTURE
 
 # The filter's outputs, beside its estimates.
 DEVIATION = "moisture_deviation"
@@ -26,6 +26,11 @@ METRICS = (
     "drying.innovation_rms",
     "drying.error_sigmas",
 )
+
+# The controller's flag: it has stopped, and the chip may be taken out.
+DONE = "done"
+
+BATCH_METRICS = ("drying.time_s", "drying.heating_k_s")
 
 
 def has_filter(record: Record) -> bool:
@@ -61,6 +66,21 @@ def drying_metrics(record: Record, ticks: slice, dry_below: float) -> dict[str, 
         metrics["drying.innovation_rms"] = _rms(innovations)
     metrics["drying.error_sigmas"] = _rms(error_sigmas)
     return metrics
+
+
+def batch_metrics(record: Record, ticks: slice, unheated_k: float) -> dict[str, float]:
+    """Compute the time until the controller stops, and the heat that it used.
+
+    At a fixed flow of air, the heater's energy is proportional to the integral of the air's rise in temperature.
+    """
+    if (DONE, Tap.TRUE) not in record.columns:
+        return {}
+    done = record.true(DONE)[ticks] > 0
+    rise_k = record.true(AIR)[ticks] - unheated_k
+    return {
+        "drying.time_s": int(done.argmax()) * record.sample_time_s if done.any() else math.inf,
+        "drying.heating_k_s": float(rise_k.sum()) * record.sample_time_s,
+    }
 
 
 def _ticks_until_called_dry(truly_dry: BoolArray, called_dry: BoolArray) -> float:

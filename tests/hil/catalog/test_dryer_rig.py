@@ -108,12 +108,28 @@ def test_the_firmware_is_told_nothing_of_the_plant():
 
 
 def test_a_filter_with_no_correction_fails():
-    assert {"estimate", "consistent", "not-late"} <= failed(run({"estimator.correction": False}))
+    result = run({"estimator.correction": False, "plant.initial_moisture": 1.0})
+
+    assert {"estimate", "settled", "consistent"} <= failed(result)
 
 
 def test_a_plant_far_from_the_model_fails():
-    assert {"settled", "inside", "honest", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
+    assert {"estimate", "inside", "honest", "tracked"} <= failed(run({"plant.initial_moisture": 2.0}))
     assert {"not-early", "tracked"} <= failed(run({"plant.heat_transfer": 500.0}))
+
+
+@pytest.mark.parametrize(("moisture", "heat_transfer"), [(0.5, 40.5), (1.0, 49.5)])
+def test_it_passes_in_the_far_corners_of_its_box(moisture, heat_transfer):
+    result = run({"plant.initial_moisture": moisture, "plant.heat_transfer": heat_transfer}, "host")
+
+    assert result.verdict == "pass", result.problems
+
+
+def test_the_margin_keeps_a_very_wet_chip_from_being_called_dry_early():
+    wet = {"plant.initial_moisture": 1.1, "plant.mass_transfer": 0.0495, "scenario.inputs.air": 385}
+
+    assert run(wet | {"estimator.dry_margin": 0}).metrics["drying.false_dry_ticks"] > 0
+    assert run(wet).metrics["drying.false_dry_ticks"] == 0
 
 
 @pytest.mark.parametrize(("moisture_range", "true"), [([0.75, 0.85], 0.8), ([0.1, 1.7], 1.4)])
