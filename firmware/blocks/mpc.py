@@ -145,20 +145,9 @@ class Mpc:
         lengths = [gains.shape[1] for gains in self._predictor.from_lines]
         lines = [_shifted_line(kernel, self._actuator.name, lengths[0], self._actuator.swing)]
         for disturbance, length in zip(self._disturbances, lengths[1:], strict=True):
-            channel = disturbance.channel
-            name = workspace.prefix + channel.name
+            name = workspace.prefix + disturbance.channel.name
             line = _shifted_line(kernel, name, length, _HEADROOM * disturbance.swing)
-            reading = workspace.values[channel.name]
-            change = kernel.let(f"{name}_change", reading - channel.nominal, _HEADROOM * channel.swing)
-            if disturbance.cycle:
-                change = filtered_reading(kernel, name, change, channel.swing, disturbance.cycle)
-                kernel.stage(f"Remember {channel.name}", "history[0] = d + a d^2 + b d^3 ...")
-            power = change
-            value: Formula = change
-            for exponent, coefficient in enumerate(disturbance.curvature, 2):
-                power = kernel.let(f"{name}_power{exponent}", power * change)
-                value = value + power * coefficient
-            kernel.assign(line[0], value)
+            kernel.assign(line[0], disturbance_input(workspace, disturbance))
             lines.append(line)
         return lines
 
@@ -203,6 +192,24 @@ class Mpc:
         next_count = kernel.clamp(f"{prefix}next_reading", count + 1.0, 1.0, math.ceil(1 / bias_gain) + 1)
         kernel.assign(count, kernel.select(f"{prefix}readings", workspace.input_status, 0, count, next_count))
         return Deviation(reading, swing), offset
+
+
+def disturbance_input(workspace: Workspace, disturbance: Disturbance) -> Formula:
+    """Write what the design model is fed for a measured input."""
+    kernel = workspace.kernel
+    channel = disturbance.channel
+    name = workspace.prefix + channel.name
+    reading = workspace.values[channel.name]
+    change = kernel.let(f"{name}_change", reading - channel.nominal, _HEADROOM * channel.swing)
+    if disturbance.cycle:
+        change = filtered_reading(kernel, name, change, channel.swing, disturbance.cycle)
+        kernel.stage(f"Remember {channel.name}", "history[0] = d + a d^2 + b d^3 ...")
+    power = change
+    value: Formula = change
+    for exponent, coefficient in enumerate(disturbance.curvature, 2):
+        power = kernel.let(f"{name}_power{exponent}", power * change)
+        value = value + power * coefficient
+    return value
 
 
 def _shifted_line(kernel: KernelBuilder, name: str, length: int, peak: float) -> View:

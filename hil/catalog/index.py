@@ -31,6 +31,7 @@ _PLANTS = {
 # The same for each value of `law`.
 _LAWS = {
     "constant": "controllers.constant",
+    "dmc": "controllers.dmc",
     "drying": "dryer.controller",
     "drying-ekf": "dryer.estimator",
     "kalman": "controllers.kalman",

@@ -3,7 +3,7 @@
     air = limit + gain (limit − surface)
 
 A wet surface stays cool, so it gets the hottest air. Only the air can heat the surface, and the air is no hotter than
-the limit once the surface has reached it. So the limit holds for any chip, with no model, as long as the loop is stable.
+the limit once the surface has reached it. So the limit holds for any chip, with no model, if the loop is stable.
 """
 
 from __future__ import annotations

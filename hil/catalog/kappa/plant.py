@@ -11,7 +11,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hil.catalog.channels import require_range
-from hil.catalog.controllers import mpc
+from hil.catalog.controllers import dmc, mpc
 from hil.catalog.kappa.identified_model import findings
 from hil.catalog.kappa.report import model_items, quality_trends, steady_state_items
 from hil.catalog.plant import PlantContext, PlantPorts, PlantSection, Process
@@ -25,6 +25,8 @@ from plant_sim.kappa import digester as library
 from plant_sim.kappa.digester import WOODS, Constants, Digester
 from plant_sim.kappa.experiment import Experiment, Findings
 from plant_sim.kappa.simulation import KAPPA, DigesterPlant, output_names
+from plant_sim.kappa.step_tests import step_response_model
+from plant_sim.linear import LinearModel
 from plant_sim.plant import ParameterError
 
 PerSolid = tuple[Number, Number, Number, Number, Number]
@@ -151,7 +153,7 @@ class Settings(PlantSection, Vessel):
             ports=ports,
             sample_time_s=context.sample_time_s,
             start=partial(start_in_substeps, simulate, context),
-            design_model=found.linear.model if found else None,
+            design_model=self._design_model(context, point, found) if found else None,
             curvatures=found.curvatures if found else {},
         )
 
@@ -167,16 +169,36 @@ class Settings(PlantSection, Vessel):
         """Show the pulp's quality, and then all that `hil design` shows."""
         return [quality_trends(record), *self.design_items(context)]
 
+    def _told(self, context: PlantContext) -> Digester:
+        """Return the digester that the design is told of. With no `[model]`, that is the plant itself."""
+        vessel: Vessel = context.model if context.model.model_fields_set else self
+        return vessel.digester()
+
+    def _design_model(self, context: PlantContext, point: dict[str, float], found: Findings) -> LinearModel:
+        """Return the identified model or, for dynamic matrix control, the step responses of all that it names."""
+        sections = [section for section in context.controllers if isinstance(section, dmc.Settings)]
+        if not sections:
+            return found.linear.model
+        inputs = [name for section in sections for name in (*section.output, *section.disturbances)]
+        steps = {name: _largest_step(context.signals[name]) for name in inputs}
+        experiment = Experiment(self._told(context), point, context.sample_time_s, steps)
+        outputs = dict.fromkeys([KAPPA, *(name for section in sections for name in section.limits)])
+        return step_response_model(experiment, list(outputs))
+
     def _findings(self, context: PlantContext, point: dict[str, float]) -> Findings | None:
-        """Identify the model that laws are designed on. With no `[model]`, the steps are made on the plant itself."""
+        """Identify the model that laws are designed on."""
         if not context.has_firmware:
             return None
-        told = (context.model if context.model.model_fields_set else self).digester()
+        told = self._told(context)
         if set(told.inputs) != set(point):
             raise KeyProblem("model.heaters", "must have the same names as the plant's heaters")
         predictive = [section for section in context.controllers if isinstance(section, mpc.Settings)]
         free_inputs = [name for name in told.inputs if name != self.actuator]
         measured = [name for section in predictive for name in section.measured_inputs("controller", free_inputs)]
+        for section in context.controllers:
+            if isinstance(section, dmc.Settings):
+                section.check_names("controller", told.inputs, output_names(told))
+                measured += section.disturbances
         steps = {name: _largest_step(context.signals[name]) for name in (self.actuator, *measured)}
         experiment = Experiment(told, point, context.sample_time_s, steps)
         if experiment.residence_samples > _MOST_RESIDENCE_SAMPLES:
