@@ -27,7 +27,7 @@ _CHECK_POINTS = 8
 _LEAST_EFFECT = 0.1
 
 # ADMM's penalty on a row, as a multiple of the cost's own curvature along that row.
-_PENALTY = 3.0
+_PENALTY = 6.0
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Settings(ControllerSection):
     rest_weight: Positive = 0.1
     limit_weight: Positive = 1e4
     bias_gain: Annotated[Number, Field(ge=1e-3, le=1)] = 0.02
-    iterations: Annotated[Count, Field(ge=1, le=1000)] = 40
+    iterations: Annotated[Count, Field(ge=1, le=1000)] = 100
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
