@@ -48,7 +48,7 @@ class Dmc:
         """Write the controller's outputs."""
         kernel = workspace.kernel
         prefix = workspace.prefix
-        swings = [entry.swing for entry in (*self.actuators, *self.disturbances)]
+        swings = [channel.swing for channel in self.actuators] + [entry.swing for entry in self.disturbances]
         reach = float((np.abs(np.diff(self.steps, prepend=0)).sum(axis=2) @ swings).max())
         shape = (len(self.outputs), self.steps.shape[2] + 1)
         # The free response: each output now and over the horizon, if no input changes again.

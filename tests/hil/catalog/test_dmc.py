@@ -73,10 +73,11 @@ def test_with_no_limit_the_second_actuator_returns_to_its_nominal_value(rig):
     assert trace["trim"][-1] == pytest.approx(0, abs=0.02)
 
 
-def test_each_move_is_near_the_optimum_while_the_limits_act(rig):
+def test_given_enough_iterations_each_move_is_the_optimum_while_the_limits_act(rig):
     overrides = {"controller.output": "main", "controller.limits": {}, "controller.bias_gain": 1}
     overrides["scenario.setpoint"] = {"noise": {"sigma": 12, "hold": "30 s"}}
-    trace = hil.run(rig, target="model", overrides=overrides).trace
+    overrides["controller.iterations"] = 1000
+    trace = hil.run(rig, target="host", overrides=overrides).trace
     time_s = 2.0 * np.arange(1, 201)
     steps = 2 * (1 - np.exp(-np.maximum(time_s - 4, 0) / 10))
     law = load_rig(rig, overrides).schema.controller
