@@ -30,6 +30,9 @@ _THUMB_BIT = 1
 # The code of ARMv7 in Tag_CPU_arch. Lower ones are older, and are what plain assembler files state.
 _ARMV7 = 10
 
+# A linked image has one group of build attributes. A damaged length makes the reader yield the same one for ever.
+_MOST_ATTRIBUTE_GROUPS = 8
+
 # A linker script's reservation for the stack or the heap holds no variables.
 _RESERVATION = re.compile("stack|heap", re.IGNORECASE)
 
@@ -107,7 +110,11 @@ def _check_architecture(file: ELFFile, model: ChipModel, chip_name: str) -> None
     """Refuse code for a processor with more instructions. An image without Arm's build attributes cannot be told."""
     for section in file.iter_sections("SHT_ARM_ATTRIBUTES"):
         assert isinstance(section, ARMAttributesSection)
-        groups = [group for vendor in section.iter_subsections("aeabi") for group in vendor.iter_subsubsections()]
+        vendors = itertools.islice(section.iter_subsections(), _MOST_ATTRIBUTE_GROUPS)
+        all_groups = (group for vendor in vendors if vendor["vendor_name"] == "aeabi" for group in vendor.iter_subsubsections())
+        groups = list(itertools.islice(all_groups, _MOST_ATTRIBUTE_GROUPS))
+        if len(groups) == _MOST_ATTRIBUTE_GROUPS:
+            raise SetupError("the image is damaged: its build attributes have no end. Build it again")
         for attribute in (attribute for group in groups for attribute in group.iter_attributes("TAG_CPU_ARCH")):
             if attribute.value >= _ARMV7 and attribute.value not in model.architectures:
                 raise SetupError(f"the image is compiled for another processor than the {chip_name}'s. Check -mcpu")

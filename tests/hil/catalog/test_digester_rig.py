@@ -130,19 +130,22 @@ def test_ctrl_c_leaves_no_process_and_keeps_the_trace(tmp_path):
         assert read_result(tmp_path)["verdict"] == "error"
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
-        assert (process.wait(120), len(children)) == (3, 1)
-    assert not children[0].is_running()
+        assert process.wait(120) == 3
+    assert children == []
     assert "interrupted" in read_result(tmp_path)["problems"][0]
     assert (np.diff(np.loadtxt(trace, delimiter=",", skiprows=1)[:, 0]) == 60).all()
     assert (tmp_path / "result.json.previous").read_text() == '{"verdict": "pass"}'
 
 
-@pytest.mark.parametrize(("entry", "cause"), [(b"\xfe\xe7", "did not answer"), (b"\xff\xde", "crashed")])
-def test_a_hung_or_crashed_image_is_status_3(entry, cause, tmp_path):
+@pytest.mark.parametrize(
+    ("entry", "status", "cause"), [(b"\xfe\xe7", 3, "did not answer"), (b"\xff\xde", 1, "hard fault in reset")]
+)
+def test_a_silent_image_is_an_error_and_one_that_crashes_fails(entry, status, cause, tmp_path):
     files = find_runner("stm32f4").build(design_of(OWN).kernel).files
     elf, flash = bytearray(files["firmware.elf"]), files["firmware.bin"]
     at = elf.index(flash[:64]) + (int.from_bytes(flash[4:7], "little") & ~1)
     elf[at : at + 2] = entry
     (tmp_path / "bad.elf").write_bytes(elf)
     result = hil.run(OWN, overrides={"target.image": str(tmp_path / "bad.elf"), "target.boot": "0.5 s"})
-    assert (result.status, cause in result.problems[0]) == (3, True), result.problems
+    assert result.status == status
+    assert cause in result.problems[0]

@@ -2,8 +2,10 @@
 
 import pytest
 
-from targets.errors import FirmwareCrash, TargetError
-from tests.targets.emulator.images import board_with, words
+from targets.errors import FirmwareCrash, SetupError, TargetError
+from firmware.runtime.sources import chips
+from targets.runners.emulator.board import Board
+from tests.targets.emulator.images import board_with, image, words
 
 TIMED_LOOPS = r"""
 volatile uint32_t cycles[5];
@@ -92,6 +94,16 @@ def test_a_handler_leaves_the_interrupted_codes_floating_point_registers_alone()
 
     assert words(board, "ticks")[0] > 50
     assert words(board, "total", "f") == [sum(range(4000))]
+
+
+@pytest.mark.parametrize("length_at", [-4, len(b"aeabi\0") + 1])
+def test_build_attributes_of_no_length_do_not_hang_the_reader(length_at):
+    elf = bytearray(image(FAULTS))
+    position = elf.index(b"aeabi\0") + length_at
+    elf[position : position + 4] = bytes(4)
+
+    with pytest.raises(SetupError, match="damaged"):
+        Board(chips()["stm32f4"], bytes(elf))
 
 
 def test_code_runs_from_ram():
