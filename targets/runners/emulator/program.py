@@ -111,7 +111,9 @@ def _check_architecture(file: ELFFile, model: ChipModel, chip_name: str) -> None
     for section in file.iter_sections("SHT_ARM_ATTRIBUTES"):
         assert isinstance(section, ARMAttributesSection)
         vendors = itertools.islice(section.iter_subsections(), _MOST_ATTRIBUTE_GROUPS)
-        all_groups = (group for vendor in vendors if vendor["vendor_name"] == "aeabi" for group in vendor.iter_subsubsections())
+        all_groups = (
+            group for vendor in vendors if vendor["vendor_name"] == "aeabi" for group in vendor.iter_subsubsections()
+        )
         groups = list(itertools.islice(all_groups, _MOST_ATTRIBUTE_GROUPS))
         if len(groups) == _MOST_ATTRIBUTE_GROUPS:
             raise SetupError("the image is damaged: its build attributes have no end. Build it again")

@@ -2,8 +2,8 @@
 
 import pytest
 
-from targets.errors import FirmwareCrash, SetupError, TargetError
 from firmware.runtime.sources import chips
+from targets.errors import FirmwareCrash, SetupError, TargetError
 from targets.runners.emulator.board import Board
 from tests.targets.emulator.images import board_with, image, words
 
