@@ -89,6 +89,7 @@ def test_the_latency_comes_off_the_delay_margin(tmp_path):
     assert lost_ms == pytest.approx(on_board["latency.p50_ms"], abs=1)
 
 
+@pytest.mark.slow
 def test_an_exchange_that_outlasts_its_tick_misses_every_deadline_and_repeats_exactly(tmp_path):
     rig = quick_rig(tmp_path, 'metric = "latency.missed_deadlines", max = 0', sample_time="4 ms")
     first = hil.run(rig, target="stm32f4")
@@ -98,6 +99,7 @@ def test_an_exchange_that_outlasts_its_tick_misses_every_deadline_and_repeats_ex
     assert first.metrics == second.metrics
 
 
+@pytest.mark.slow
 def test_the_examples_margins_are_those_of_analysis(example):
     result = hil.run(example, overrides={"scenario.duration": "10 s"})
 
