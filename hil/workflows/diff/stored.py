@@ -82,7 +82,7 @@ class StoredRun:
             header, *lines = path.read_text("utf-8-sig").splitlines() or [""]
             if not any(lines):
                 return {}
-            headings = header.split(",")
+            headings = [heading.strip() for heading in header.split(",")]
             table = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
             trace = dict(zip(headings, np.ascontiguousarray(table.T), strict=True))
         except FileNotFoundError:
