@@ -138,6 +138,36 @@ def test_firmware_is_reached_through_its_variables(in_variables, has_handshake):
     assert 30 < result.metrics["firmware.step_cycles"] < 150
 
 
+@pytest.mark.parametrize(("within", "verdict"), [("80 ms", "pass"), ("30 ms", "fail")])
+def test_a_trip_on_pins_is_timed(tmp_path, within, verdict):
+    # PA5 follows PA0 after five ticks of 10 ms.
+    firmware = """
+        volatile float setpoint, temperature, valve; static uint32_t history;
+        void on_tick(void) { history = history << 1 | (R(0x40020010) & 1); R(0x40020014) = history & 1 << 5; }
+        int main(void) { ALL_CLOCKS_ON; R(0x40020000) |= 1 << 10; TICK_EVERY(160000); SLEEP; }
+    """
+    (tmp_path / "their.elf").write_bytes(image(firmware))
+    requirement = f'id = "trips", when = "stop", then = "trip", within = "{within}"'
+    flags = {
+        "signals.stop": {"type": "bool", "source": "test"},
+        "signals.trip": {"type": "bool", "source": "device"},
+        "target.registers.stop": {"gpio": "PA0"},
+        "target.registers.trip": {"gpio": "PA5"},
+        "scenario.inputs.stop": [["1 s", 1]],
+    }
+    result = hil.run(quick_rig(tmp_path, requirement, VARIABLES, "10 ms"), overrides=flags)
+
+    assert result.verdict == verdict, result.problems
+
+
+def test_with_its_own_clock_our_firmware_runs_in_board_time(tmp_path):
+    result = hil.run(quick_rig(tmp_path), overrides={"target.clock": "device"})
+
+    assert result.passed, result.problems
+    assert result.metrics["latency.missed_deadlines"] == 0
+    assert result.metrics["rig.overruns"] is None
+
+
 def test_a_reset_fault_uses_the_reset_pin(in_variables):
     result = hil.run(in_variables, overrides={"fault": [{"kind": "reset", "at": "1.5 s"}]})
 
