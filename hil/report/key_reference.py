@@ -93,4 +93,4 @@ class _Writer:
         limits = [
             f"{sign} {entry[key]:g}" for key, sign in _LIMIT_SIGNS.items() if abs(entry.get(key, _NO_LIMIT)) < _NO_LIMIT
         ]
-        return " ".join([_TYPE_WORDS.get(kind, kind), " and ".join(limits)]).strip()
+        return " ".join([_TYPE_WORDS.get(kind) or kind, " and ".join(limits)]).strip()

@@ -94,10 +94,18 @@ def test_one_case_runs_alone_and_has_plain_keys(tmp_path):
         hil.run(OWN, overrides=THREE_CASES, case="foul")
 
 
-@pytest.mark.parametrize(("trip_delay", "status"), [(2, 0), (3, 1)], ids=["just in time", "one sample too late"])
-def test_the_example_device_must_trip_within_four_seconds(trip_delay, status, tmp_path):
-    with example_device("interlock_device.py", f"--trip-delay={trip_delay}") as url:
+@pytest.mark.slow
+def test_the_example_device_passes_every_case_with_a_trip_that_is_just_in_time(tmp_path):
+    with example_device("interlock_device.py", "--trip-delay=2") as url:
         done = run_hil("run", INTERLOCK, "--target", url, "--out", ".", "--set", "target.boot=60 s", cwd=tmp_path)
-    assert done.returncode == status, done.stdout
-    verdicts = {name: case["verdict"] for name, case in read_result(tmp_path)["cases"].items()}
-    assert verdicts == {"tuning": "pass", "manual": "pass", "trip": "fail" if status else "pass"}
+    assert done.returncode == 0, done.stdout
+    assert list(read_result(tmp_path)["cases"]) == ["tuning", "manual", "trip"]
+
+
+def test_the_example_device_fails_with_a_trip_that_is_one_sample_too_late():
+    with example_device("interlock_device.py", "--trip-delay=3") as url:
+        result = hil.run(INTERLOCK, target=url, case="trip", overrides={"target.boot": "60 s"})
+    (trips,) = result.requirements
+    first_too_hot_s = result.trace["time_s"][(result.trace["temperature"] > 30).argmax()]
+    assert trips.verdict == "fail"
+    assert trips.time_s == first_too_hot_s + 4
