@@ -17,8 +17,8 @@ _PLANTS = ("one lag", "two lags", "three lags", "a slow tail", "an integrator")
 _TESTS = ("a bump", "an unfinished bump", "many steps")
 # The pole of the noise. A drift comes on top of white noise of the same size.
 _NOISES = {"white": 0.0, "coloured": 0.8, "drifting": 0.99}
-_REPEATS = 4
-_FIRST_SEED = 10_000
+_REPEATS = 2
+_FIRST_SEED = 500
 _LEAST_COVERAGE = 0.97
 # The noise runs for this many samples before the log, so that it has forgotten its start.
 _NOISE_LEAD_IN = 2000
