@@ -18,7 +18,11 @@ from targets.system.toolchain import cortex_m_flags, zig
 
 GCC = "arm-none-eabi-gcc"
 _MEMORY_BYTES = 0x100000
-_RETURN, _STATE, _IN, _OUT, _STACK = 0x80000, 0x90000, 0xA0000, 0xA1000, _MEMORY_BYTES
+_RETURN = 0x80000
+_STATE = 0x90000
+_IN = 0xA0000
+_OUT = 0xA1000
+_STACK = _MEMORY_BYTES
 _SCRIPT = (
     "SECTIONS { .all 0x1000 : { KEEP(*(.text.*_init)) *(.text* .rodata* .data* .bss*) } /DISCARD/ : { *(.ARM.*) } }"
 )
@@ -47,7 +51,8 @@ def build(sources: dict[str, str], compiler: str, cpu: str, flags: Sequence[str]
 
 def run_steps(elf: bytes, cpu: str, inputs: np.ndarray, outputs: int, prefix: str = "law") -> tuple[int, np.ndarray]:
     """(instructions in the worst step, each step's outputs), for rows of 32-bit inputs."""
-    engine, file = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB), ELFFile(io.BytesIO(elf))
+    engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+    file = ELFFile(io.BytesIO(elf))
     engine.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_{cpu.upper().replace('-', '_')}"))
     engine.mem_map(0, _MEMORY_BYTES)
     for segment in file.iter_segments("PT_LOAD"):
@@ -70,7 +75,8 @@ def run_steps(elf: bytes, cpu: str, inputs: np.ndarray, outputs: int, prefix: st
         return sum(instructions(*block) for block in blocks if block[0] != _RETURN)
 
     call(f"{prefix}_init")
-    counts, answers = [], []
+    counts = []
+    answers = []
     for row in inputs:
         engine.mem_write(_IN, row.tobytes())
         counts.append(call(f"{prefix}_step"))

@@ -95,7 +95,8 @@ class System:
             A, B, C = path.sampled()
             if ticks := path.delay_ticks:
                 A = np.block([[A, B @ np.eye(1, ticks, ticks - 1)], [np.zeros((ticks, len(A))), np.eye(ticks, k=-1)]])
-                B, C = np.eye(len(A), 1, ticks - len(A)), np.pad(C, ((0, 0), (0, ticks)))
+                B = np.eye(len(A), 1, ticks - len(A))
+                C = np.pad(C, ((0, 0), (0, ticks)))
             blocks.append((A, B @ np.eye(1, self.actuators, column), np.eye(self.sensors, 1, -row) @ C))
         As, Bs, Cs = zip(*blocks, strict=True)
         return linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs)
@@ -104,11 +105,15 @@ class System:
         """From the sensors' errors to the actuators. A proportional controller's state is left out."""
         rates = np.array([pi.gain * SAMPLE_TIME_S / pi.integral_time_s for pi in self.controllers])
         direct = np.array([pi.gain for pi in self.controllers]) + rates / 2
-        A, B, C, D = np.eye(self.sensors), np.diag(rates), np.eye(self.sensors), np.diag(direct)
+        A = np.eye(self.sensors)
+        B = np.diag(rates)
+        C = np.eye(self.sensors)
+        D = np.diag(direct)
         if self.is_cascade:
             A[1, 0] = rates[1]
             B[1, 0] = rates[1] * direct[0]
-            C, D = np.array([[direct[1], 1.0]]), np.array([[direct[0] * direct[1], direct[1]]])
+            C = np.array([[direct[1], 1.0]])
+            D = np.array([[direct[0] * direct[1], direct[1]]])
         kept = np.flatnonzero(rates)
         return A[np.ix_(kept, kept)], B[kept], C[:, kept], D
 

@@ -63,7 +63,8 @@ def _trial(seed: int, plant: str, test: str, noise: str) -> _Outcome | None:
     u, unlogged = _moves(test, lag, den[-2], delay, random)
     y = signal.lfilter(numerator, denominator, u)
     y += abs(gain) * 10 ** random.uniform(-2.5, -1.3) * _noise(noise, len(u), random)
-    u, y = u[unlogged:, None], y[unlogged:, None]
+    u = u[unlogged:, None]
+    y = y[unlogged:, None]
     chosen = select_model(u, y, 1.0, ["u"], ["y"])
     if not chosen.gain.is_determined:
         return None

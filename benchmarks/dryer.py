@@ -24,7 +24,9 @@ from plant_sim.dryer.grid import Floats, make_grid
 from plant_sim.dryer.parameters import Parameters
 from plant_sim.dryer.simulation import KELVIN_A_MOISTURE, Chip, history
 
-SAMPLES, SAMPLE_TIME_S, NOISE_K = 221, 5.0, 0.2
+SAMPLES = 221
+SAMPLE_TIME_S = 5.0
+NOISE_K = 0.2
 STEADY_AIR = np.full(SAMPLES, 373.15)
 _ADRIFT = 0.05
 """An estimate this far off in the second half of a run is lost, whatever its flag says."""
@@ -57,8 +59,10 @@ class Bench:
 
     def trial(self, chip: Parameters, air: Floats, random: np.random.Generator) -> Trial:
         """Run the filter on one chip."""
-        grid, (moisture, temperature) = make_grid(chip), np.hsplit(history(chip, air, SAMPLE_TIME_S), 2)
-        true, readings = moisture @ grid.volume, temperature @ grid.sensor + random.normal(0, NOISE_K, len(air))
+        grid = make_grid(chip)
+        (moisture, temperature) = np.hsplit(history(chip, air, SAMPLE_TIME_S), 2)
+        true = moisture @ grid.volume
+        readings = temperature @ grid.sensor + random.normal(0, NOISE_K, len(air))
         sent = {"hold": 0 * air, "surface": readings, "air": air}
         self._evaluator.reset()
         words, saturations = self._evaluator.run(
@@ -75,7 +79,8 @@ class Bench:
 
     def random_trial(self, seed: int) -> Trial:
         """Any initial moisture, two steps in the air, and both transfer coefficients up to 10% off."""
-        random, air = np.random.default_rng(seed), np.empty(SAMPLES)
+        random = np.random.default_rng(seed)
+        air = np.empty(SAMPLES)
         for start in (0, *np.sort(random.integers(5, SAMPLES - 20, 2))):
             air[start:] = random.uniform(353.15, 393.15)
         heat, mass = random.uniform(0.9, 1.1, 2) * (Parameters.heat_transfer, Parameters.mass_transfer)
@@ -87,8 +92,10 @@ class NumpyChip:
     """The peer: the same balances on the same folded grid, vectorised."""
 
     def __init__(self, chip: Parameters) -> None:
-        self.chip, self.grid = chip, make_grid(chip)
-        self.count, self.surface = len(self.grid.volume), np.flatnonzero(self.grid.area)
+        self.chip = chip
+        self.grid = make_grid(chip)
+        self.count = len(self.grid.volume)
+        self.surface = np.flatnonzero(self.grid.area)
         self.one, self.other = self.grid.pairs.T.copy()
         nodes = sparse.identity(self.count, format="csr")
         self.gather = sparse.csr_array((nodes[self.one] - nodes[self.other]).T / self.grid.volume[:, None])
@@ -97,9 +104,15 @@ class NumpyChip:
 
     def rates(self, _: float, state: Floats, air: float) -> Floats:
         """Return the time derivative of the state."""
-        chip, grid, i, j = self.chip, self.grid, self.one, self.other
-        x, T = state[: self.count], state[self.count :]
-        spreading, xi, xj = equations.diffusivity(chip, T), x[i], x[j]
+        chip = self.chip
+        grid = self.grid
+        i = self.one
+        j = self.other
+        x = state[: self.count]
+        T = state[self.count :]
+        spreading = equations.diffusivity(chip, T)
+        xi = x[i]
+        xj = x[j]
         water = self.gather @ (grid.for_water * 0.5 * (spreading[i] + spreading[j]) * (xj - xi))
         heat = self.gather @ (grid.for_heat * equations.conductivity(chip, 0.5 * (xi + xj)) * (T[j] - T[i]))
         outer = T[self.surface]
@@ -114,7 +127,8 @@ class NumpyChip:
         states = [np.repeat([self.chip.initial_moisture, self.chip.initial_temperature], self.count)]
         options = {"atol": tolerance_k / np.repeat([KELVIN_A_MOISTURE, 1.0], self.count), "rtol": 1e-12}
         options |= {"jac_sparsity": self.sparsity} if method in ("BDF", "Radau") else {}
-        step_s, deadline = None, time.perf_counter() + give_up_s
+        step_s = None
+        deadline = time.perf_counter() + give_up_s
         for air in STEADY_AIR[1:]:
             run = solve_ivp(
                 self.rates, (0, SAMPLE_TIME_S), states[-1], method, args=(air,), first_step=step_s, **options
@@ -128,7 +142,8 @@ class NumpyChip:
 
 def _truth_rows() -> Iterator[Row]:
     chip = Parameters()
-    peer, converged = NumpyChip(chip), Chip(chip, SAMPLE_TIME_S, tolerance_k=1e-8)
+    peer = NumpyChip(chip)
+    converged = Chip(chip, SAMPLE_TIME_S, tolerance_k=1e-8)
     exact = []
     for air in STEADY_AIR:
         exact.append(converged.state.copy())
@@ -140,7 +155,8 @@ def _truth_rows() -> Iterator[Row]:
     def ours() -> Floats:
         return history(chip, STEADY_AIR, SAMPLE_TIME_S, peer.grid)
 
-    ours_s, ours_k = best_time(ours, 9), worst_k(ours())
+    ours_s = best_time(ours, 9)
+    ours_k = worst_k(ours())
     speed = SAMPLES * SAMPLE_TIME_S / ours_s
     yield Row("Truth model against real time", f"{speed:,.0f}×", "≥ 500×", speed >= 500)
 

@@ -14,7 +14,8 @@ from benchmarks import Row, best_time, hil_cost
 from plant_sim.kappa.digester import OPERATING_POINT, Digester, Floats
 from plant_sim.kappa.simulation import DigesterPlant
 
-SAMPLE_S, DAY = 900.0, 96
+SAMPLE_S = 900.0
+DAY = 96
 _METHODS = ("RK23", "RK45", "DOP853", "LSODA", "BDF", "Radau")
 _TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
@@ -27,7 +28,9 @@ class NumpyDigester:
 
     def __init__(self, plant: DigesterPlant, operating_point: dict[str, float]) -> None:
         self.digester = d = plant.digester
-        c, wood, start = d.constants, d.wood, plant.profile()
+        c = d.constants
+        wood = d.wood
+        start = plant.profile()
         entrapped = start.entrapped * (1 - start.solids.sum(axis=0) / c.wall_density)
         rows = [start.solids, entrapped, start.chip_temperature, start.free, start.liquor_temperature]
         self.state = np.vstack(rows).T.ravel()
@@ -60,7 +63,9 @@ class NumpyDigester:
         return self.digester.constants.chip_density * groups * self.digester.wood.shares
 
     def _slope(self, u: dict[str, float]) -> Callable[[float, Floats], Floats]:
-        d, c, screen = self.digester, self.digester.constants, self.digester.extraction_cell
+        d = self.digester
+        c = self.digester.constants
+        screen = self.digester.extraction_cell
         white = np.array([c.white_alkali, 0, c.white_sulfide, 0, 0, 0]) * u["white_liquor"]
         black = np.array([c.black_alkali, 0, c.black_sulfide, 0, c.black_lignin, c.black_carbohydrate])
         liquor = u["white_liquor"] + u["black_liquor"]
@@ -68,20 +73,30 @@ class NumpyDigester:
         pores = 1 - c.chip_density / c.wall_density
         filled = pores - c.chip_density * u["moisture"] / (100 - u["moisture"]) / 1000
         fed_chips = np.concatenate([self._solids(u["lignin"]), filled * mixed, [c.feed_temperature]])
-        fed_top, fed_bottom = np.append(mixed, c.feed_temperature), [c.wash_alkali, 0, 0, 0, 0, 0, c.wash_temperature]
-        top, a, ratio = liquor - filled * u["chip_flow"], u["chip_flow"] / self.chips, self.chips / self.free
-        wood_heat, liquor_heat = c.chip_density * c.wood_heat_capacity, c.liquor_heat_capacity
+        fed_top = np.append(mixed, c.feed_temperature)
+        fed_bottom = [c.wash_alkali, 0, 0, 0, 0, 0, c.wash_temperature]
+        top = liquor - filled * u["chip_flow"]
+        a = u["chip_flow"] / self.chips
+        ratio = self.chips / self.free
+        wood_heat = c.chip_density * c.wood_heat_capacity
+        liquor_heat = c.liquor_heat_capacity
 
         def slope(_: float, state: Floats) -> Floats:
             x = state.reshape(-1, 19)
-            s, m, chip_c, free = x[:, :5], x[:, 5:11], x[:, 11], x[:, 12:]
-            porosity, kelvin = 1 - s.sum(axis=1) / c.wall_density, chip_c + 273.15
-            oh, hs = np.maximum(m[:, 0], 0) / porosity, np.maximum(m[:, 2], 0) / porosity
+            s = x[:, :5]
+            m = x[:, 5:11]
+            chip_c = x[:, 11]
+            free = x[:, 12:]
+            porosity = 1 - s.sum(axis=1) / c.wall_density
+            kelvin = chip_c + 273.15
+            oh = np.maximum(m[:, 0], 0) / porosity
+            hs = np.maximum(m[:, 2], 0) / porosity
             k = self.factors * np.exp(-self.activations / kelvin[:, None])
             r = (k[:, :5] * oh[:, None] + k[:, 5:] * np.sqrt(oh * hs)[:, None]) * np.maximum(s - self.unreactive, 0)
             q = r.sum(axis=1) / c.wall_density
             diffusion = c.diffusion * np.sqrt(kelvin) * np.exp(-c.diffusion_temperature / kelvin)
-            inward, warmer = diffusion[:, None] * (porosity[:, None] * free[:, :6] - m), free[:, 6] - chip_c
+            inward = diffusion[:, None] * (porosity[:, None] * free[:, :6] - m)
+            warmer = free[:, 6] - chip_c
 
             dx = np.empty_like(x)
             dx[:, :12] = a[:, None] * (np.concatenate([[fed_chips], x[:-1, :12]]) - x[:, :12])
@@ -118,7 +133,8 @@ def swing(samples: int) -> list[dict[str, float]]:
 
 
 def _ours(inputs: list[dict[str, float]]) -> Floats:
-    plant, kappa = DigesterPlant(Digester(), OPERATING_POINT, SAMPLE_S), []
+    plant = DigesterPlant(Digester(), OPERATING_POINT, SAMPLE_S)
+    kappa = []
     for row in inputs:
         plant.step([row[name] for name in plant.inputs])
         kappa.append(plant.read()[0])
@@ -127,7 +143,8 @@ def _ours(inputs: list[dict[str, float]]) -> Floats:
 
 def _scipy(inputs: list[dict[str, float]], method: str, tolerance: float) -> Floats:
     """The implicit methods are told that a cell depends only on its neighbours."""
-    peer, kappa = NumpyDigester(DigesterPlant(Digester(), OPERATING_POINT, SAMPLE_S), OPERATING_POINT), []
+    peer = NumpyDigester(DigesterPlant(Digester(), OPERATING_POINT, SAMPLE_S), OPERATING_POINT)
+    kappa = []
     neighbours = sparse.kron(sparse.diags([1.0] * 3, [-1, 0, 1], (peer.digester.cells,) * 2), np.ones((19, 19)))
     pattern = {"jac_sparsity": neighbours}
     hints = {"LSODA": {"lband": 19, "uband": 19}, "BDF": pattern, "Radau": pattern}
@@ -141,7 +158,8 @@ def _against_scipy() -> Row:
     """Each method gets the loosest tolerance at which its Kappa is as accurate as ours."""
     inputs = swing(DAY // 2)
     exact = _scipy(inputs, "DOP853", 1e-10)
-    error, times = np.abs(_ours(inputs) - exact).max(), dict[tuple[str, float], float]()
+    error = np.abs(_ours(inputs) - exact).max()
+    times = dict[tuple[str, float], float]()
     for method in _METHODS:
         for tolerance in _TOLERANCES:
             started = time.perf_counter()

@@ -25,7 +25,8 @@ from targets.links.modbus.client import LinkSettings, connect
 from targets.runners import find_runner
 from targets.system.process import child, folder_of, run_tool
 
-_ROUNDS, _TRIPS = 7, 4000
+_ROUNDS = 7
+_TRIPS = 4000
 
 
 def rows() -> Iterator[Row]:
@@ -88,15 +89,20 @@ def _lockstep() -> Row:
 
 def _users_script(ticks: int) -> float:
     """Ticks a second. It is given the 16-state design model, which is far cheaper than the truth that we run."""
-    designed, kind = design(load_rig("digester").setup("")), find_runner("host")
-    kernel, model = designed.kernel, designed.process.design_model
+    designed = design(load_rig("digester").setup(""))
+    kind = find_runner("host")
+    kernel = designed.kernel
+    model = designed.process.design_model
     assert model is not None
-    A, B, C = model.system.A, model.system.B[:, 0], model.system.C[0]
+    A = model.system.A
+    B = model.system.B[:, 0]
+    C = model.system.C[0]
     with (
         kind.start(kind.build(kernel)) as running,
         ModbusTcpClient("127.0.0.1", port=int(running.url.rpartition(":")[2])) as client,
     ):
-        x, started = np.zeros(len(A)), time.perf_counter()
+        x = np.zeros(len(A))
+        started = time.perf_counter()
         for tick in range(1, ticks + 1):
             words = [round(v / s.resolution) for v, s in zip((0, C @ x, 2), kernel.inputs, strict=True)]
             values = [*struct.unpack(">6H", struct.pack(">3i", *words)), tick]

@@ -21,11 +21,13 @@ from hil.rigfile.load import load_rig
 from hil.workflows.design import design
 from targets.system.toolchain import C_FLAGS
 
-M4, M0 = "cortex-m4", "cortex-m0"
+M4 = "cortex-m4"
+M0 = "cortex-m0"
 _STEPS = 60
 _FULL_SCALE_K = 64.0
 _UNREDUCED = {"estimator.order": 1000}
-_TOLERANCE_K, _REDUCED_TOLERANCE_K = 0.001, 0.02
+_TOLERANCE_K = 0.001
+_REDUCED_TOLERANCE_K = 0.02
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,20 @@ class Contest:
 
 def rows() -> Iterator[Row]:
     """Measure each figure."""
-    built_in, unreduced = _case({}), _case(_UNREDUCED)
+    built_in = _case({})
+    unreduced = _case(_UNREDUCED)
     orders = f"{built_in.dense.filter.nstates} + {built_in.dense.controller.nstates} states"
     for cpu, peer, goal in ((M4, "CMSIS-DSP q31", 0.25), (M0, "CMSIS-DSP q31", 0.4), (M4, "software floats", 0.05)):
         theirs, how = _best_peer(built_in, cpu, q31=peer.startswith("CMSIS"))
-        ours, whole = _ours(built_in, cpu, _REDUCED_TOLERANCE_K), _ours(unreduced, cpu, _TOLERANCE_K)
+        ours = _ours(built_in, cpu, _REDUCED_TOLERANCE_K)
+        whole = _ours(unreduced, cpu, _TOLERANCE_K)
         what = f"Digester step on {cpu.title()}, against {peer}, both at {orders}"
         yield Row(what, f"{whole / theirs:.3f}×: {whole:,} to {theirs:,} ({how})", f"≤ {goal}×", whole <= goal * theirs)
         yield Row("Ours with the built-in rig's reduced filter", f"{ours:,}")
     for points in (3, 5, 7, 10, 13, 17):
         size = {"model.N": points}
-        cut, whole = _case(size), _case(size | _UNREDUCED)
+        cut = _case(size)
+        whole = _case(size | _UNREDUCED)
         counts = [f"{_ours(c, cpu, t):,}" for cpu in (M4, M0) for c, t in ((cut, np.inf), (whole, _TOLERANCE_K))]
         what = f"Step at N = {points}, {whole.dense.filter.nstates} filter states; with the order left out in brackets"
         yield Row(what, "M4 {} ({}), M0 {} ({})".format(*counts))
@@ -100,7 +105,8 @@ def _ours(case: Contest, cpu: str, tolerance_k: float) -> int:
 def _best_peer(case: Contest, cpu: str, *, q31: bool) -> tuple[int, str]:
     sources = (_dense.q31_sources if q31 else _dense.float_sources)(case.dense)
     one = (2**31 if q31 else 1) / _FULL_SCALE_K
-    inputs, counts = (case.inputs * one).astype("<i4" if q31 else "<f4"), []
+    inputs = (case.inputs * one).astype("<i4" if q31 else "<f4")
+    counts = []
     for compiler in _cortex.compilers():
         for level in ("-O2", "-O3"):
             # The library's own switch for a build without the CMSIS core, which this function does not use.

@@ -10,8 +10,15 @@ import sys
 from pymodbus.server import StartAsyncTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-SETPOINT, TEMPERATURE, VALVE, REQUEST, DONE = 0, 2, 10, 100, 101
-GAIN, INTEGRAL_TIME_S, SAMPLE_TIME_S, LIMIT = 1.2, 40.0, 2.0, 100.0
+SETPOINT = 0
+TEMPERATURE = 2
+VALVE = 10
+REQUEST = 100
+DONE = 101
+GAIN = 1.2
+INTEGRAL_TIME_S = 40.0
+SAMPLE_TIME_S = 2.0
+LIMIT = 100.0
 
 
 class Controller:
@@ -23,7 +30,8 @@ class Controller:
     def step(self, error: float) -> float:
         """In velocity form, so that the limit winds nothing up. The integral is by Tustin's rule."""
         change = error - self.error + SAMPLE_TIME_S / INTEGRAL_TIME_S * (error + self.error) / 2
-        self.valve, self.error = min(max(self.valve + GAIN * change, -LIMIT), LIMIT), error
+        self.valve = min(max(self.valve + GAIN * change, -LIMIT), LIMIT)
+        self.error = error
         return self.valve
 
     async def on_request(self, function, first, address, count, registers, written) -> None:

@@ -119,6 +119,7 @@ def _serve_master(
 ) -> Iterator[tuple[Device, Provenance]]:
     # Each server is slow to import, and only `hil serve` needs it.
     master: Master
+    server: AbstractContextManager[str]
     if bus_of(url) is Bus.OPC_UA:
         check_library(Bus.OPC_UA)
         from targets.devices.opcua_master import OpcUaMaster

@@ -44,7 +44,7 @@ class Document:
     def with_overrides(self, overrides: Mapping[str, Any]) -> Document:
         """Return a copy with some dotted keys set. None removes a key."""
         tables = copy.deepcopy(self.tables)
-        with blaming(self.source):
+        with locate_errors(self.source):
             for key, value in overrides.items():
                 _override(tables, key, copy.deepcopy(value))
         return replace(self, tables=tables)
@@ -99,7 +99,7 @@ def dotted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def blaming(source: str) -> Iterator[None]:
+def locate_errors(source: str) -> Iterator[None]:
     """Turn a wrong key, parameter or design into an `InputError` that names the rig file."""
     try:
         yield

@@ -90,8 +90,8 @@ class _Generator(GenerateJsonSchema):
         return False
 
     def model_schema(self, schema: core_schema.ModelSchema) -> JsonSchemaValue:
-        table = super().model_schema(schema) | {"additionalProperties": False}
-        section = schema["cls"]
+        table: dict[str, Any] = super().model_schema(schema) | {"additionalProperties": False}
+        section: Any = schema["cls"]
         for name, field in section.model_fields.items():
             entry = table["properties"][field.alias or name]
             if description := _key_docstrings(section).get(name):

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from hil.core.errors import InputError, KeyProblem, nearest
-from hil.rigfile.document import Document, blaming, dotted_keys, read_document
+from hil.rigfile.document import Document, dotted_keys, locate_errors, read_document
 from hil.rigfile.schema.rig import FORMATS, RigSchema
 from hil.rigfile.setup import CaseSetup
 from plant_sim.plant import ParameterError
@@ -84,7 +84,7 @@ class RigFile:
                 replace(self.document, source=source, tables=tables).with_overrides(overrides)
             ).schema
         blamed = f"{self.source} (as cases.{name}.set changes it)" if overrides else self.source
-        with blaming(blamed):
+        with locate_errors(blamed):
             return CaseSetup(name, schema, blamed, self.document.folder, self.sha256)
 
     def setups(self) -> list[CaseSetup]:

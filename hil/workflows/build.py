@@ -12,7 +12,7 @@ from firmware.runtime.settings import RuntimeSettings
 from hil.catalog.assembly import Design
 from hil.catalog.channels import channel_of
 from hil.core.errors import InputError
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.rigfile.setup import CaseSetup
 from hil.storage.folder import make_folder
@@ -51,7 +51,7 @@ def only_design(rig_file: RigFile, case: str | None = None) -> tuple[CaseSetup, 
 
 def _built_in(setup: CaseSetup) -> RuntimeSettings:
     """Return the settings that a case could override without changing its kernel."""
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         return replace(runtime_settings(setup), power_up_inputs={}, power_up_outputs={})
 
 
@@ -66,7 +66,7 @@ def runner_to_build(target: str) -> Runner:
 def build_for(setup: CaseSetup, firmware: Design, runner: Runner) -> FirmwareBuild:
     """Build the firmware, and add its register map and its test vectors."""
     kernel = firmware.kernel
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         built = runner.build(kernel, runtime_settings(setup))
     # The first input is the freeze request, which is no signal.
     channels = [channel_of(setup.signals[port.name]) for port in kernel.inputs[1:]]

@@ -16,7 +16,7 @@ from hil.core.arrays import ComplexArray
 from hil.core.errors import InputError
 from hil.core.progress import Progress
 from hil.core.record import INTERRUPTED, DeviceFacts, Event, EventKind, Record, Stage
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.workflows.model_margins import design_response
 from hil.workflows.plan import CasePlan
 from hil.workflows.reference import compare_with_reference
@@ -49,7 +49,7 @@ def execute(
                 progress=progress or Progress(),
                 plant_io=plant_io,
             )
-            with blaming(plan.setup.source):
+            with locate_errors(plan.setup.source):
                 record = run_case(plan.rig, plan.case, plan.process.start, device, settings)
             if record.abort_cause:
                 # Whatever started the device may know why it stopped, and adds that on the way out.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from firmware.runtime.registers import identity
 from hil.core.errors import InputError
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.workflows.build import only_design
 from hil.workflows.runtime_settings import runtime_settings
@@ -50,7 +50,7 @@ def flash_board(
     name = target or section.device
     loader = flashing.choose_loader(name, drive, probe)
     url = flashing.board_url(port or (section.device if is_url(section.device) else None), loader)
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         settings = runtime_settings(setup)
         built = find_runner(name).build(design.kernel, settings)
 

@@ -15,7 +15,7 @@ from hil.core.record import BaselineTrace
 from hil.core.requirements import Baseline
 from hil.core.rig import Rig
 from hil.rigfile.cases import make_case
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.link_settings import check_bus, link_settings
 from hil.rigfile.load import RigFile
 from hil.rigfile.own_image import image_setup
@@ -95,7 +95,7 @@ def plan_case(
     name = checked_target(setup, target)
     if seed < 0 or (speed is not None and not 0 < speed < math.inf):
         raise InputError("the seed must be 0 or more, and the speed above 0")
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         program: Kernel | DeviceMap
         if section.registers and (is_url(name) or section.image or not setup.schema.has_firmware):
             if not (is_url(name) or has_board_time(name)):

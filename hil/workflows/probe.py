@@ -10,7 +10,7 @@ from typing import NamedTuple, get_args
 from hil.core.errors import InputError, KeyProblem
 from hil.core.report_items import Table
 from hil.core.signals import ESTIMATE, Signal
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.link_settings import check_bus, link_settings
 from hil.rigfile.load import RigFile
 from hil.rigfile.register_map import device_map
@@ -60,7 +60,7 @@ def probe_device(rig_file: RigFile, target: str | None = None) -> list[Reading]:
     """Connect, and read each mapped value. Raise `TargetError` if the device cannot be reached."""
     setup = rig_file.setups()[0]
     url = checked_target(setup, target)
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         if not setup.schema.target.registers:
             raise KeyProblem("target.registers", "is missing: `hil probe` reads the signals that it maps")
         if not is_url(url):

@@ -25,7 +25,7 @@ from hil.report.frequency import Prediction, predicted_margin_items, robust_stab
 from hil.report.page import CaseSection, page
 from hil.report.run import case_items
 from hil.report.trends import timeline
-from hil.rigfile.document import blaming, dotted_keys
+from hil.rigfile.document import dotted_keys, locate_errors
 from hil.rigfile.load import RigFile
 from hil.rigfile.setup import CaseSetup
 from hil.storage.folder import make_folder
@@ -76,7 +76,7 @@ class DesignReport:
 def design_report(setup: CaseSetup, design: Design) -> DesignReport:
     """Describe the plant's model, the control algorithms, and the margins that a linear model predicts."""
     schema = setup.schema
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         loops = model_loops(design, setup.plant_context.uncertainty_weight)
         items = [
             *schema.plant.design_items(setup.plant_context),

@@ -13,7 +13,7 @@ from hil.core.errors import InputError, KeyProblem
 from hil.core.progress import Progress
 from hil.core.report_items import Table
 from hil.core.signals import ESTIMATE, SETPOINT, Boolean, Signal, Source
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.rigfile.schema.entries import OpcUaEntry
 from hil.rigfile.schema.target import OUR_FIRMWARES_KEYS
@@ -89,7 +89,7 @@ def plan_serving(
 
     plans = []
     for setup in rig_file.setups():
-        with blaming(setup.source):
+        with locate_errors(setup.source):
             _check_faults(setup)
             plan = plan_case(setup, url, seed, speed, needs_requirements=not is_manual, device_is_master=True)
             plan = replace(plan, program=_as_served(plan))

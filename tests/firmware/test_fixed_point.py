@@ -40,7 +40,8 @@ def respond(kernel, errors, hold=0):
 
 
 def test_a_linear_law_follows_python_control():
-    law, errors = PI * (5 * s + 1) / (s * s + s + 1), np.random.default_rng(1).uniform(-1, 1, 300)
+    law = PI * (5 * s + 1) / (s * s + s + 1)
+    errors = np.random.default_rng(1).uniform(-1, 1, 300)
     expected = control.forced_response(control.ss(law).sample(2.0, method="tustin"), U=errors).outputs
     assert respond(controller(law), errors)[0] == pytest.approx(expected, abs=1e-4)
 
@@ -111,7 +112,8 @@ def test_a_law_that_does_not_fit_is_refused_by_name():
 
 @pytest.mark.parametrize(("terms", "wraps"), [(31, False), (32, True)])
 def test_the_proof_finds_the_sum_that_would_wrap(terms, wraps):
-    x, y = Variable("x", "input", 1, 0, 1.0), Variable("y", "output", 1, 0, 1.0)
+    x = Variable("x", "input", 1, 0, 1.0)
+    y = Variable("y", "output", 1, 0, 1.0)
     many = Slice(x, np.zeros(terms, int))
     kernel = Kernel("test", (x, y), (Dot(Slice(y, np.zeros((), int)), (Product(many, many),), 0),))
     assert (terms * WORD_MIN**2 >= 2**63) == wraps

@@ -169,7 +169,8 @@ def test_a_drift_widens_the_reach_to_hold_what_it_does_to_the_size_of_a_step():
 
 
 def test_the_band_covers_a_slow_tail_that_the_model_lacks_down_to_the_steady_gain():
-    num, den = [0.9 * 150 + 0.1 * 3, 1], np.polymul([150, 1], [3, 1])
+    num = [0.9 * 150 + 0.1 * 3, 1]
+    den = np.polymul([150, 1], [3, 1])
     u = np.repeat([0.0, 1.0], [40, 560])
     y = respond(num, den, u, delay=2, noise=0.01)
     fast_part = ProcessModel(Structure.FIRST_ORDER, 0.9, 2, 3)

@@ -83,7 +83,9 @@ def in_zone(local_s: Floats, zone_name: str) -> Floats:
 
     def utc_s(is_summer: bool) -> Floats:
         placed = stamps.tz_localize(zone, ambiguous=np.full(len(stamps), is_summer), nonexistent="NaT")
-        return np.asarray((placed - pd.Timestamp(0, tz="UTC")).total_seconds(), float) + (local_s - whole_s)
+        return np.asarray(
+            np.asarray((placed - pd.Timestamp(0, tz="UTC")).total_seconds(), float) + (local_s - whole_s), float
+        )
 
     time_s = utc_s(is_summer=True)
     second_pass_s = utc_s(is_summer=False)

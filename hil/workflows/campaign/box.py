@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from hil.core.arrays import FloatArray
 from hil.core.durations import parse_duration
 from hil.core.errors import InputError, KeyProblem
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.rigfile.setup import CaseSetup
 
@@ -83,7 +83,7 @@ class Point:
 def box_axes(rig_file: RigFile) -> tuple[Axis, ...]:
     """Read the box. Raise `InputError` unless every case accepts both ends of every range."""
     box = rig_file.schema.campaign.box
-    with blaming(rig_file.source):
+    with locate_errors(rig_file.source):
         if len(box) > _MOST_AXES:
             raise KeyProblem("campaign.box", f"has {len(box)} keys. The limit is {_MOST_AXES}")
         return tuple(_checked_axis(rig_file, key, ends) for key, ends in box.items())

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from hil.catalog.assembly import Design
 from hil.core.case import Case
 from hil.core.errors import InputError
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.workflows.campaign.schedule import Schedule, make_schedule, scheduled_runs
 from hil.workflows.campaign.work import Files, Job
@@ -71,7 +71,7 @@ def prepare(rig_file: RigFile, points: int, targets: Sequence[str], seed: int, s
     # A wrong target is blamed on the flag only if the flag gave it.
     plans = _plan_cases(rig_file, schedule.targets if targets else [None], seed, speed)
     _check_targets_can_start(schedule.targets)
-    with blaming(rig_file.source):
+    with locate_errors(rig_file.source):
         # This fills the compiler's cache too, so no worker on this computer compiles again.
         builds = {name: build_files(of_case) for name, of_case in plans.items()}
     fingerprint = _fingerprint(builds.values(), [of_case[0] for of_case in plans.values()])

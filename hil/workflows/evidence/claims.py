@@ -1,4 +1,4 @@
-"""Holding what a member claims to what the records give, and blaming that member where it does not hold."""
+"""Holding what a member claims to what the records give, and locate_errors that member where it does not hold."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.core.arrays import FloatArray
 from hil.core.errors import InputError, nearest
-from hil.rigfile.document import blaming
+from hil.rigfile.document import locate_errors
 from hil.rigfile.load import RigFile
 from hil.rigfile.setup import CaseSetup
 from hil.storage.logs.log import Log
@@ -154,7 +154,7 @@ class LoggedPlant:
         process = process_of(self._setup(overrides))
         positions = [self._ports.outputs.index(name) for name in self.output_names]
         rows = []
-        with np.errstate(all="ignore"), blaming(self._rig_file.source), closing(process.start({})) as plant:
+        with np.errstate(all="ignore"), locate_errors(self._rig_file.source), closing(process.start({})) as plant:
             for inputs in self.inputs.T.tolist():
                 outputs = plant.read()
                 rows.append([outputs[position] for position in positions])

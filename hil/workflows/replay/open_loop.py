@@ -10,7 +10,7 @@ from hil.catalog.controllers import kalman
 from hil.catalog.kernel_writer import write_kernel
 from hil.catalog.law import Estimator
 from hil.core.requirements import Requirement
-from hil.rigfile.document import blaming, dotted_keys
+from hil.rigfile.document import dotted_keys, locate_errors
 from hil.rigfile.load import RigFile, check_document
 from hil.rigfile.setup import CaseSetup
 from hil.workflows.plan import CasePlan, plan_case
@@ -81,6 +81,6 @@ def _estimator_alone(whole: Design, setup: CaseSetup) -> Design:
     estimator = whole.laws[ESTIMATOR_KEY]
     assert isinstance(estimator, Estimator)
     ((_, context),) = spec.sections()
-    with blaming(setup.source):
+    with locate_errors(setup.source):
         kernel, roles = write_kernel(spec.name, [], (estimator, context))
     return replace(whole, spec=spec, kernel=kernel, roundoff=None, laws={ESTIMATOR_KEY: estimator}, roles=roles)

@@ -82,12 +82,12 @@ class ServerConnection:
     def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
         """Make one Read request."""
         assert self._client
-        return self._request(self._client.uaclient.read(request))
+        return list(self._request(self._client.uaclient.read(request)))
 
     def write(self, request: ua.WriteParameters) -> list[ua.StatusCode]:
         """Make one Write request."""
         assert self._client
-        return self._request(self._client.uaclient.write(request))
+        return list(self._request(self._client.uaclient.write(request)))
 
     def _request(self, request: Coroutine[Any, Any, _Answer]) -> _Answer:
         try:

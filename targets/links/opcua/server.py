@@ -83,7 +83,7 @@ class PlantServer:
     async def start(self, address: ServerAddress, nodes: Sequence[ServedNode], security: Security) -> None:
         """Make the nodes, and listen."""
         credentials = load_credentials(security)
-        self._server = server = Server(user_manager=_Users(security, credentials))  # type: ignore[arg-type]
+        self._server = server = Server(user_manager=_Users(security, credentials))
         await server.init()
         server.set_server_name("hilrig")
         server.set_endpoint(str(address))

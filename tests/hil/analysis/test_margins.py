@@ -55,14 +55,16 @@ def test_disk_margin_of_the_published_case():
 )
 def test_an_unstable_loop_fails_and_gets_no_margins(loop):
     result = loop.run(**{"scenario.setpoint": 0.0}) if loop.plant[1][-1] > 0 else loop.run()
-    assert (result.status, result.metrics[GAIN]) == (1, None)
+    assert result.status == 1
+    assert result.metrics[GAIN] is None
     assert "unstable" in result.problems[0]
 
 
 def test_an_unstable_loop_fails_even_where_no_margin_is_required():
     loose = [{"id": "near", "metric": "tracking.mean_abs_error", "max": 100}]
     result = Loop(THIRD_ORDER, ([8.0], [1]), 0.05).run(require=loose)
-    assert (result.status, result.requirements[0].verdict) == (1, "pass")
+    assert result.status == 1
+    assert result.requirements[0].verdict == "pass"
 
 
 @pytest.mark.parametrize(
@@ -75,18 +77,21 @@ def test_an_unstable_loop_fails_even_where_no_margin_is_required():
 def test_what_was_never_put_to_the_test_is_no_pass(change, reason):
     loose = [{"metric": "tracking.mean_abs_error", "max": 100}]
     result = SENSIBLE["negative gain"].run(require=loose, **change)
-    assert (result.status, reason in result.problems[0]) == (3, True)
+    assert result.status == 3
+    assert reason in result.problems[0]
 
 
 def test_a_controller_that_does_nothing_has_no_infinite_margins():
     result = Loop(THIRD_ORDER, ([0.0], [1]), 0.05).run()
-    assert (result.status, result.metrics[GAIN]) == (1, None)
+    assert result.status == 1
+    assert result.metrics[GAIN] is None
     assert "is open" in result.problems[0]
 
 
 def test_a_loop_with_no_gain_crossover_has_no_bound_on_its_delay():
     result = Loop(THIRD_ORDER, ([0.5], [1]), 0.05).run()
-    assert (result.metrics[PHASE], result.metrics[DELAY]) == (180, np.inf)
+    assert result.metrics[PHASE] == 180
+    assert result.metrics[DELAY] == np.inf
 
 
 @pytest.mark.parametrize(
@@ -98,19 +103,22 @@ def test_a_loop_with_no_gain_crossover_has_no_bound_on_its_delay():
 )
 def test_an_invalid_measurement_says_so_and_is_no_pass(change, reason):
     result = SENSIBLE["negative gain"].run(**change)
-    assert (result.status, result.metrics[GAIN]) == (3, None)
+    assert result.status == 3
+    assert result.metrics[GAIN] is None
     assert reason in result.problems[0]
 
 
 def test_a_margin_within_its_uncertainty_of_the_limit_is_too_close_to_call():
     loop = SENSIBLE["negative gain"]
     result = loop.run(require=[{"id": "edge", "metric": GAIN, "min": loop.margins()[0] - 0.003}])
-    assert (result.status, "too close to call" in result.problems[0]) == (3, True)
+    assert result.status == 3
+    assert "too close to call" in result.problems[0]
 
 
 @pytest.mark.parametrize("weight", [0.2, 0.6])
 def test_robust_stability_is_for_the_nominal_model_not_the_simulated_plant(weight):
-    loop, angles = SENSIBLE["negative gain"], np.geomspace(1e-5, np.pi * 0.999999, 20_000)
+    loop = SENSIBLE["negative gain"]
+    angles = np.geomspace(1e-5, np.pi * 0.999999, 20_000)
     s = 2 / loop.sample_s * 1j * np.tan(angles / 2)
     expected = np.abs(weight * 3 * (-8 * s - 0.8) / (10 * s) / (1 + loop.response(angles))).max()
     robust = [{"id": "robust", "metric": ROBUST, "below": 1}]

@@ -55,7 +55,8 @@ def test_an_error_that_is_within_tolerance_only_at_the_very_end_has_not_settled(
 def test_an_output_that_never_settles_fails_and_is_not_merely_unmeasured():
     settles = [{"id": "settles", "metric": "tracking.settling_s", "max": "1 h"}]
     result = Loop(([1.0], [10, 1]), ([1.0], [1]), 1.0).run(require=settles)
-    assert (result.status, result.requirements[0].note) == (1, "it never settles")
+    assert result.status == 1
+    assert result.requirements[0].note == "it never settles"
 
 
 def test_an_uncorrected_filter_is_off_by_the_whole_disturbance():

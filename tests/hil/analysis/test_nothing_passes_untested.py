@@ -116,7 +116,8 @@ def test_a_loop_whose_set_point_is_hidden_gets_no_tracking_metric():
     result = run_theirs(
         lambda temperature, **_: {"valve": controller(7 - temperature)}, overrides, ("temperature", "valve")
     )
-    assert (result.status, result.metrics["tracking.mean_abs_error"]) == (3, None)
+    assert result.status == 3
+    assert result.metrics["tracking.mean_abs_error"] is None
 
 
 def test_a_stopped_controller_whose_server_still_answers_meets_no_deadline():

@@ -62,7 +62,8 @@ def test_recovers_within_a_time_can_be_stated(limit, verdict):
 
 def test_a_scheduled_reset_restarts_the_law_and_the_reference():
     result = run({"kind": "reset"})
-    assert (result.passed, result.metrics["firmware.restarts"]) == (True, 0)
+    assert result.passed
+    assert result.metrics["firmware.restarts"] == 0
     assert result.trace["valve"][[299, 300]] == pytest.approx([5 / 1.5, 0], abs=0.01)
 
 
@@ -83,12 +84,14 @@ def test_a_link_that_misbehaves_changes_no_value(target):
 def test_while_the_link_is_down_the_plant_goes_on_and_the_deadlines_are_missed():
     down = {"kind": "link-drop", "at": "64 s", "duration": "6 s"}
     result = run(down, **{"target.timeout": "300 ms", "target.retries": 1})
-    assert (result.metrics["latency.missed_deadlines"], result.metrics["firmware.mismatches"]) == (4, 0)
+    assert result.metrics["latency.missed_deadlines"] == 4
+    assert result.metrics["firmware.mismatches"] == 0
     assert np.ptp(result.trace["valve"][31:35]) == 0
 
 
 def test_a_window_with_no_answer_shows_no_match_and_the_whole_wait():
-    down, window = {"kind": "link-drop", "at": "64 s", "duration": "6 s"}, {"window": ["64 s", "70 s"]}
+    down = {"kind": "link-drop", "at": "64 s", "duration": "6 s"}
+    window = {"window": ["64 s", "70 s"]}
     require = [EXACT[0] | window, {"metric": "latency.max_ms", "max": 500} | window]
     result = run(down, require=require, **{"target.timeout": "300 ms", "target.retries": 1})
     assert [check.verdict for check in result.requirements] == ["error", "fail"]

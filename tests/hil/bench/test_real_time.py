@@ -31,7 +31,8 @@ def test_after_a_late_answer_the_plant_goes_on_with_the_last_value():
 
     with on_socket(device := Stalling()) as url:
         result = hil.run(VENDOR, target=url, speed=20, overrides=SHORT)
-    assert (result.status, len(result.trace["valve"])) == (1, 30), result.problems
+    assert result.status == 1, result.problems
+    assert len(result.trace["valve"]) == 30, result.problems
     assert result.metrics["latency.missed_deadlines"] >= 6
     assert device.steps <= 25
     assert np.ptp(result.trace["valve"][9:16]) == 0 < np.ptp(result.trace["temperature"][9:16])
@@ -39,7 +40,8 @@ def test_after_a_late_answer_the_plant_goes_on_with_the_last_value():
 
 def test_a_pace_that_the_computer_cannot_keep_is_no_verdict_on_the_device():
     result = hil.run(OWN, target="host", speed=1e7, overrides={"require": ON_TIME})
-    assert (result.status, "could not keep up" in result.problems[0]) == (3, True)
+    assert result.status == 3
+    assert "could not keep up" in result.problems[0]
     assert result.metrics["rig.overruns"] is not None
 
 
@@ -65,7 +67,8 @@ def test_when_its_inputs_stop_the_firmware_goes_safe_and_still_matches_the_refer
 
 @pytest.mark.parametrize("target", ["host", "stm32f4"])
 def test_the_firmware_steps_from_its_own_timer_until_its_inputs_stop(target):
-    kind, kernel = find_runner(target), design(load_rig(OWN, {"signals.valve.safe": -7.0}).setup("")).kernel
+    kind = find_runner(target)
+    kernel = design(load_rig(OWN, {"signals.valve.safe": -7.0}).setup("")).kernel
     with started(kind, kind.build(kernel)) as running, connect(running.url, LinkSettings(timeout_s=10)) as client:
         device = FirmwareDevice(client, kernel, Timing(period_s=0.01, watchdog_s=2.0))
         first = device.exchange(0.0, [0, 0.0, 1.0]).outputs[1]

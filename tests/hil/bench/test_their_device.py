@@ -63,8 +63,9 @@ def test_coarse_registers_and_a_long_dead_time_do_not_bend_the_margins():
     assert result.metrics[NAMES[2]] == pytest.approx(delay_s, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("amplitude", "status"), [(100, 0), (1, 3)])
-def test_noise_inside_the_device_is_no_instability_but_spoils_a_small_multisine(amplitude, status):
+def test_noise_inside_the_device_is_no_instability_but_drowns_a_small_multisine(amplitude, status):
     class Noisy(VendorPI):
         random = np.random.default_rng(0)
 
@@ -94,7 +95,8 @@ def test_a_limit_inside_the_device_does_not_bend_the_margins():
 def test_a_badly_tuned_device_with_no_limit_of_its_own_fails(gain, cause):
     with on_socket(VendorPI(gain, limit=1e30)) as url:
         result = hil.run(VENDOR, target=url)
-    assert (result.status, cause in result.problems[0]) == (1, True), result.problems
+    assert result.status == 1, result.problems
+    assert cause in result.problems[0], result.problems
 
 
 def test_what_cannot_be_seen_of_their_device_is_never_a_pass():
@@ -102,7 +104,8 @@ def test_what_cannot_be_seen_of_their_device_is_never_a_pass():
         result = hil.run(
             VENDOR, target=url, overrides={"require": [{"id": "x", "metric": "firmware.mismatches", "max": 0}]}
         )
-    assert (result.status, result.metrics["firmware.mismatches"]) == (3, None)
+    assert result.status == 3
+    assert result.metrics["firmware.mismatches"] is None
 
 
 @pytest.mark.parametrize("ending", ["finished", "failed"])
@@ -125,7 +128,8 @@ def test_safe_values_that_cannot_be_written_are_no_pass():
 
     with on_socket(Stubborn()) as url:
         result = hil.run(VENDOR, target=url, overrides={"signals.valve.safe": 0.0, "require": NEAR})
-    assert (result.status, "safe values could not be written" in result.problems[0]) == (3, True)
+    assert result.status == 3
+    assert "safe values could not be written" in result.problems[0]
 
 
 def test_a_device_with_no_handshake_runs_free_in_real_time():

@@ -44,13 +44,16 @@ def test_it_passes_on_the_emulated_cortex_m4_and_leaves_its_files(demo):
     assert metrics["firmware.ram_bytes"] <= 4096
 
     suite = ElementTree.parse(out / "junit.xml").find("testsuite")
-    assert (int(suite.get("tests")) >= 8, suite.get("failures"), suite.get("errors")) == (True, "0", "0")
+    assert int(suite.get("tests")) >= 8
+    assert suite.get("failures") == "0"
+    assert suite.get("errors") == "0"
     with open(out / "trace.csv") as file:
         first = next(csv.DictReader(file))
     assert {"time_s", "steam", "outlet", "outlet_measured", "c6", "c6_estimate", "setpoint"} <= set(first)
     assert float(first["c6_estimate"]) - float(first["c6"]) > 3
     report = (out / "report.html").read_text("utf-8")
-    assert ("Not a physical board" in report, "Latency is in board time" in report) == (True, True)
+    assert "Not a physical board" in report
+    assert "Latency is in board time" in report
     assert 'src="http' not in report
 
 
@@ -75,7 +78,8 @@ def test_without_noise_the_margins_are_the_analytic_ones_and_more_gain_costs_its
     nominal, hot = (hil.run("digester", target="host", overrides=clean | {"loop.gain": gain}) for gain in (1, 1.3))
     assert [nominal.metrics[name] for name in NAMES] == pytest.approx([6.32, 58.7, 2448, 1.94, 0.691], rel=0.005)
     assert nominal.metrics[NAMES[0]] - hot.metrics[NAMES[0]] == pytest.approx(20 * np.log10(1.3), abs=0.03)
-    assert (nominal.status, hot.status) == (0, 1)
+    assert nominal.status == 0
+    assert hot.status == 1
 
 
 @pytest.mark.parametrize(
@@ -142,7 +146,8 @@ def test_ctrl_c_leaves_no_process_and_keeps_the_trace(tmp_path):
 )
 def test_a_silent_image_is_an_error_and_one_that_crashes_fails(entry, status, cause, tmp_path):
     files = find_runner("stm32f4").build(design_of(OWN).kernel).files
-    elf, flash = bytearray(files["firmware.elf"]), files["firmware.bin"]
+    elf = bytearray(files["firmware.elf"])
+    flash = files["firmware.bin"]
     at = elf.index(flash[:64]) + (int.from_bytes(flash[4:7], "little") & ~1)
     elf[at : at + 2] = entry
     (tmp_path / "bad.elf").write_bytes(elf)

@@ -33,7 +33,8 @@ def failed(result):
 @pytest.fixture(scope="module")
 def step():
     """One step of the firmware's model, in floating point: (new state, transition matrix)."""
-    chip, air_range = Parameters(), (353.15, 393.15)
+    chip = Parameters()
+    air_range = (353.15, 393.15)
     model = drying_model(chip, train(chip, (0.3, 1.1), air_range), 1.1, air_range)
     k = KernelBuilder("step")
     state = k.scratch("state", (13,), 1.6)
@@ -56,7 +57,8 @@ def start(moisture):
 
 
 def test_the_firmwares_model_follows_the_truth_uncorrected(step):
-    plant, z = Chip(Parameters(initial_moisture=0.7), 5.0), start(0.7)
+    plant = Chip(Parameters(initial_moisture=0.7), 5.0)
+    z = start(0.7)
     for air in np.repeat([365.0, 385.0, 360.0], 70):
         plant.step([air])
         z, _ = step(z, air)
@@ -143,7 +145,8 @@ def test_the_bank_grows_and_shrinks_with_the_range(moisture_range, true):
 def test_a_stuck_sensor_raises_lost_and_withdraws_dry(at_s, noise, within_s):
     fault = {"kind": "stuck", "signal": "surface", "at": f"{at_s} s"}
     result = run({"fault": [fault], "signals.surface.noise": noise})
-    lost, time_s = result.trace["lost"] > 0, result.trace["time_s"]
+    lost = result.trace["lost"] > 0
+    time_s = result.trace["time_s"]
     assert not lost[time_s < at_s].any()
     assert lost[time_s >= at_s + within_s].all()
     assert not result.trace["dry"][lost].any()
@@ -164,7 +167,8 @@ def test_a_long_sample_is_taken_in_several_steps():
 
 
 def test_nonsense_readings_raise_lost():
-    kernel, random = design_of("dryer").kernel, np.random.default_rng(0)
+    kernel = design_of("dryer").kernel
+    random = np.random.default_rng(0)
     inputs = np.column_stack([np.zeros(60), random.uniform(273, 423, (60, 2))])
     words, _ = IntegerEvaluator(kernel).run(np.round(inputs / [port.resolution for port in kernel.inputs]))
     flags = dict(zip((port.name for port in kernel.outputs), words[15:].T, strict=True))

@@ -83,17 +83,21 @@ def test_the_target_solves_the_programme_while_the_limits_act():
     overrides = {"scenario.setpoint": {"noise": {"sigma": 14, "hold": "6 h"}}, "scenario.duration": "5 d"}
     overrides["scenario.inputs.lignin"] = {"noise": {"sigma": 3, "hold": "2 h"}}
     overrides["controller.fast_start"] = False
-    result, rig = run(overrides, "host"), load_rig(RIG)
-    trace, process = result.trace, process_of(rig.setup(""))
+    result = run(overrides, "host")
+    rig = load_rig(RIG)
+    trace = result.trace
+    process = process_of(rig.setup(""))
     steps = np.zeros((2, 300))
     for response, unit in zip(steps, np.eye(2), strict=True):
         model = LinearPlant(process.design_model)
         for tick in range(len(response)):
             model.step(unit)
             response[tick] = model.read()[0]
-    lignin, heater = trace["lignin_measured"] - 28, trace["lower_heater"] - 160
+    lignin = trace["lignin_measured"] - 28
+    heater = trace["lower_heater"] - 160
     inputs = np.column_stack([heater, np.polyval([*process.curvatures["lignin"][::-1], 1, 0], lignin)])
-    readings, setpoints = trace["kappa_measured"] - 83.36, trace["setpoint"] - 83.36
+    readings = trace["kappa_measured"] - 83.36
+    setpoints = trace["setpoint"] - 83.36
     best, limited = replay(steps, inputs, readings, setpoints, rig.schema.controller, (-10, 10))
     assert limited.mean() > 0.5
     assert np.abs(heater).max() == pytest.approx(10, abs=1e-4)

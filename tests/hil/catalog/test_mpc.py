@@ -98,7 +98,8 @@ def test_measured_margins_agree_with_the_linear_law():
 
 def test_the_largest_move_can_fail_a_run():
     result = run({"require": [{"id": "rate", "metric": "mpc.largest_move", "max": 2.5}]})
-    assert (result.verdict, result.metrics["mpc.largest_move"]) == ("fail", pytest.approx(3))
+    assert result.verdict == "fail"
+    assert result.metrics["mpc.largest_move"] == pytest.approx(3)
 
 
 def test_a_constant_law_stays_at_the_nominal_value():

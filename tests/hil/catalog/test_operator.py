@@ -21,7 +21,8 @@ def test_neither_transfer_bumps_the_output(tmp_path, name):
     firmware = Firmware(designed(tmp_path, CONTROLLERS[name] | {"manual": True}))
     rng = np.random.default_rng(0)
     for _ in range(20):
-        old_value, new_value = rng.integers(0, 50), rng.integers(51, 100)
+        old_value = rng.integers(0, 50)
+        new_value = rng.integers(51, 100)
         automatic = firmware.run(30, temperature=rng.uniform(95, 105, 30), valve_manual_value=old_value)
         switched = firmware.run(5, manual=1, temperature=rng.uniform(95, 105, 5))
         by_hand = firmware.run(5, valve_manual_value=new_value)

@@ -34,7 +34,8 @@ def margins(**options):
 
 
 def test_python_control_systems_go_straight_in():
-    plant, pi = control.tf(*PLANT), (48 * s + 1.2) / (40 * s)
+    plant = control.tf(*PLANT)
+    pi = (48 * s + 1.2) / (40 * s)
     assert margins(plant=control.ss(plant), controller=control.ss(pi)) == pytest.approx(REFERENCE, rel=0.002)
     assert margins(plant=plant.sample(2), controller=pi.sample(2, "tustin")) == pytest.approx(REFERENCE, rel=0.002)
     assert margins(controller=2 * pi)[0] == pytest.approx(REFERENCE[0] - 6.02, abs=0.02)

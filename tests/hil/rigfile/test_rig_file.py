@@ -96,7 +96,8 @@ def test_a_wrong_file_is_status_2_and_no_earlier_pass_is_left_standing(tmp_path)
     for name in ("result.json", "junit.xml", "report.html", "trace.csv"):
         (tmp_path / name).write_text("pass")
     done = run_hil("run", "rig.toml", "--out", ".", cwd=tmp_path)
-    assert (done.returncode, "rig.toml: is not valid TOML" in done.stderr) == (2, True)
+    assert done.returncode == 2
+    assert "rig.toml: is not valid TOML" in done.stderr
     assert read_result(tmp_path)["verdict"] == "error"
     assert "<error" in (tmp_path / "junit.xml").read_text()
     assert not (tmp_path / "report.html").exists()
