@@ -23,6 +23,11 @@ def treat_stop_requests_as_ctrl_c() -> None:
         signal.signal(signal.SIGHUP, interrupt)
 
 
+def ignore_ctrl_c() -> None:
+    """Keep this process running through Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextlib.contextmanager
 def children_ignoring_ctrl_c() -> Iterator[None]:
     """Keep Ctrl-C from the processes that start in here. It then reaches only the command, which ends them in order."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import stat
 import subprocess
 import sys
@@ -26,12 +27,13 @@ _TOOL_TIMEOUT_S = 600
 # An error quotes this much of a tool's output, from the end, where the cause is.
 _QUOTED_CHARACTERS = 2000
 
-_OWN_PROCESS_GROUP: dict[str, Any]
+# The arguments of `Popen` that keep Ctrl-C from a program.
+OWN_PROCESS_GROUP: dict[str, Any]
 if sys.platform == "win32":
-    _OWN_PROCESS_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    OWN_PROCESS_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     _EXECUTABLE_SUFFIX = ".exe"
 else:
-    _OWN_PROCESS_GROUP = {"start_new_session": True}
+    OWN_PROCESS_GROUP = {"start_new_session": True}
     _EXECUTABLE_SUFFIX = ""
 
 
@@ -92,7 +94,7 @@ def child(
                 stderr=log,
                 cwd=folder,
                 pass_fds=keep_open,
-                **_OWN_PROCESS_GROUP,
+                **OWN_PROCESS_GROUP,
             )
         except OSError as error:
             raise TargetError(f"cannot start {name}: {error}") from error
@@ -115,6 +117,12 @@ def _kill_with_children(process: subprocess.Popen[bytes]) -> None:
     for descendant in descendants:
         with contextlib.suppress(psutil.Error):
             descendant.kill()
+
+
+def lower_priority(niceness: int) -> None:
+    """Let this process give way to others, on a system that has niceness."""
+    if sys.platform != "win32":
+        os.nice(niceness)
 
 
 def python_module(module: str) -> list[str]:

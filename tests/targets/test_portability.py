@@ -23,7 +23,7 @@ MODULES = {
 PORTABLE_OS = {
     *("environ", "getenv", "get_exec_path", "getpid", "cpu_count", "urandom", "devnull", "pathsep", "sep", "linesep"),
     *("path", "PathLike", "fspath", "fsencode", "fsdecode", "getcwd", "listdir", "scandir", "walk", "stat", "fstat"),
-    *("replace", "renames", "remove", "unlink", "makedirs", "fsync", "_exit"),
+    *("replace", "renames", "remove", "unlink", "makedirs", "fsync", "dup", "dup2", "_exit"),
     *("open", "O_WRONLY", "O_CREAT", "O_EXCL", "SEEK_SET", "SEEK_CUR", "SEEK_END"),
 }
 NAMES = {"AF_UNIX", "MSG_DONTWAIT", "SO_REUSEPORT", "add_signal_handler", "pass_fds", "preexec_fn", "start_new_session"}

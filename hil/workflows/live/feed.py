@@ -25,7 +25,7 @@ from hil.core.result import Result, Verdict
 from hil.core.rig import Rig
 from hil.workflows.live.layout import case_layout
 from hil.workflows.live.messages import CaseBegun, CaseEnded, Column, Controls, Message, RunEnded, Ticks
-from targets.system.process import python_module
+from targets.system.process import OWN_PROCESS_GROUP, python_module
 
 _START_TIMEOUT_S = 60
 
@@ -51,7 +51,7 @@ def live_view(terminal: Progress) -> Iterator[LiveFeed]:
     # Someone who sits at a terminal gets the page opened.
     command = [*python_module("hil.workflows.live.server"), *(["--open"] if sys.stdout.isatty() else [])]
     # In a session of its own, Ctrl-C does not reach it. It ends when its input is closed.
-    server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+    server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **OWN_PROCESS_GROUP)
     assert server.stdin is not None
     assert server.stdout is not None
     feed = LiveFeed(terminal, server.stdin, server.stdout)

@@ -8,7 +8,6 @@ import json
 import os
 import pickle
 import secrets
-import signal
 import sys
 import threading
 import time
@@ -28,6 +27,8 @@ from hil.report.assets import content_policy, plotting_scripts, template
 from hil.workflows.live.messages import CaseBegun, Controls
 from hil.workflows.live.orders import case_text, parse_order
 from hil.workflows.live.view import View
+from targets.system.interrupts import ignore_ctrl_c
+from targets.system.process import lower_priority
 
 _LOOPBACK = "127.0.0.1"
 _LARGEST_REQUEST_BYTES = 4096
@@ -156,8 +157,7 @@ async def serve(from_run: IO[bytes], to_run: IO[bytes], *, opens_browser: bool =
     HTTPServer(application, max_body_size=_LARGEST_REQUEST_BYTES).add_sockets(sockets)
     url = f"http://{_LOOPBACK}:{port}/?token={session.token}"
     tell_run(url)
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
+    lower_priority(_NICENESS)
     if opens_browser:
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
@@ -170,7 +170,7 @@ async def serve(from_run: IO[bytes], to_run: IO[bytes], *, opens_browser: bool =
 
 
 def _main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    ignore_ctrl_c()
     # A browser that is started from here must neither read the messages nor write among the orders.
     with open(os.dup(0), "rb") as from_run, open(os.dup(1), "wb") as to_run, open(os.devnull, "r+b") as nothing:
         os.dup2(nothing.fileno(), 0)
