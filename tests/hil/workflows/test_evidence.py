@@ -406,9 +406,9 @@ def test_a_zip_past_the_limit_is_refused_unread(home, tmp_path, monkeypatch):
 
 
 def test_evidence_past_the_limit_on_members_is_not_written(home, tmp_path, monkeypatch):
-    monkeypatch.setattr(archive, "MAX_MEMBERS", 30)
+    monkeypatch.setattr(archive, "MAX_MEMBERS", 40)
 
-    assert "limit of 30 members" in refusal(home, shutil.copytree(home / "campaign", tmp_path / "campaign"))
+    assert "limit of 40 members" in refusal(home, shutil.copytree(home / "campaign", tmp_path / "campaign"))
 
 
 def raise_first_value(result):
