@@ -158,7 +158,7 @@ def _truth_rows() -> Iterator[Row]:
     ours_s = best_time(ours, 9)
     ours_k = worst_k(ours())
     speed = SAMPLES * SAMPLE_TIME_S / ours_s
-    yield Row("Truth model against real time", f"{speed:,.0f}×", "≥ 500×", speed >= 500)
+    yield Row("The simulation against real time", f"{speed:,.0f}×", "≥ 500×", speed >= 500)
 
     best = (math.inf, "", 0.0)
     for method in ("RK23", "RK45", "DOP853", "LSODA", "BDF", "Radau"):
@@ -174,7 +174,7 @@ def _truth_rows() -> Iterator[Row]:
     measured = (
         f"{ratio:.1f}× ({1e3 * ours_s:.1f} ms at {ours_k:.2g} K; {best[1]} {1e3 * best[0]:.0f} ms at {best[2]:.2g} K)"
     )
-    yield Row("Truth model against solve_ivp's best method", measured, "≥ 10×", 10 <= ratio < math.inf)
+    yield Row("The simulation against solve_ivp's best method", measured, "≥ 10×", 10 <= ratio < math.inf)
 
 
 def _firmware_rows() -> Iterator[Row]:

@@ -173,7 +173,7 @@ def _against_scipy() -> Row:
     method, tolerance = min(times, key=times.__getitem__)
     ratio = best_time(lambda: _scipy(inputs, method, tolerance)) / best_time(lambda: _ours(inputs), 10)
     measured = f"{ratio:.1f}× {method} at {tolerance:g}, both within {error:.1g} Kappa"
-    return Row("Kappa truth against solve_ivp's best method", measured, "10× or more", ratio >= 10)
+    return Row("Kappa simulation against solve_ivp's best method", measured, "10× or more", ratio >= 10)
 
 
 def rows() -> Iterator[Row]:
@@ -181,7 +181,7 @@ def rows() -> Iterator[Row]:
     yield _against_scipy()
     week = swing(7 * DAY)
     week_s = best_time(lambda: _ours(week))
-    yield Row("Kappa truth, a week", f"{week_s:.2f} s", "under 2 s", week_s < 2)
+    yield Row("Kappa simulation, a week", f"{week_s:.2f} s", "under 2 s", week_s < 2)
 
     measured_only = {"require": [{"id": "exact", "metric": "firmware.mismatches", "max": 0}], "margins.max_ticks": 100}
     for target, goal in (("stm32f4", 400_000), ("nrf51", None)):

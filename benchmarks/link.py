@@ -88,7 +88,7 @@ def _lockstep() -> Row:
 
 
 def _users_script(ticks: int) -> float:
-    """Ticks a second. It is given the 16-state design model, which is far cheaper than the truth that we run."""
+    """Ticks a second. It is given the 16-state design model, which is far cheaper than the simulation that we run."""
     designed = design(load_rig("digester").setup(""))
     kind = find_runner("host")
     kernel = designed.kernel

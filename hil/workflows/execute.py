@@ -13,7 +13,7 @@ from hil.bench.plant_io import PlantIO
 from hil.bench.run import run_case
 from hil.bench.tick_loop import RunSettings
 from hil.core.arrays import ComplexArray
-from hil.core.errors import InputError
+from hil.core.errors import ExitStatus, InputError
 from hil.core.progress import Progress
 from hil.core.record import INTERRUPTED, DeviceFacts, Event, EventKind, Record, Stage
 from hil.rigfile.document import locate_errors
@@ -23,6 +23,9 @@ from hil.workflows.reference import compare_with_reference
 from targets.device import Device, Provenance
 from targets.errors import SetupError, TargetError
 from targets.launch import launch
+from targets.system.native_exit import exit_status_forced
+
+_NATIVE_EXIT = "error: the plant's native code ended the program, so the test was not finished"
 
 
 def execute(
@@ -49,7 +52,7 @@ def execute(
                 progress=progress or Progress(),
                 plant_io=plant_io,
             )
-            with locate_errors(plan.setup.source):
+            with locate_errors(plan.setup.source), exit_status_forced(ExitStatus.NOT_DONE, _NATIVE_EXIT):
                 record = run_case(plan.rig, plan.case, plan.process.start, device, settings)
             if record.abort_cause:
                 # Whatever started the device may know why it stopped, and adds that on the way out.

@@ -40,7 +40,7 @@ def study_items(chip: Parameters) -> list[ReportItem]:
             f"The paper's reduced model: {MODES_A_FIELD} + {MODES_A_FIELD} modes",
             _error_rows(STARTS, found.model_errors, _PAPER_MODEL),
             ("Initial moisture", *_ERRORS),
-            f"Errors in temperature, moisture and total moisture, over the truth's span. {energy} {_INDICATIVE}",
+            f"Errors in temperature, moisture and total moisture, over the simulation's span. {energy} {_INDICATIVE}",
         ),
         _totals(found),
         Table(
@@ -76,7 +76,7 @@ def _totals(found: Study) -> Plot:
         axes.legend()
 
     return Plot(
-        "The reduced model against the truth", "The model is made from the wettest run alone.", draw, height_in=2.8
+        "The reduced model against the simulation", "The model is made from the wettest run alone.", draw, height_in=2.8
     )
 
 

@@ -4,6 +4,7 @@ import pytest
 
 import hil
 from tests.hil.loops import OWN, Loop
+from tests.support import run_hil
 
 s = control.tf("s")
 PLANT = ([1.5], [400, 50, 1])
@@ -75,3 +76,12 @@ def test_loop_shaping_and_a_kalman_filter_for_their_plant():
     assert result.trace["temperature"][-50:] == pytest.approx(5, abs=0.05)
     assert result.trace["jacket_estimate"][-100:].mean() == pytest.approx(85, abs=0.05)
     assert np.abs(result.trace["jacket_estimate"] - result.trace["jacket"])[150:200].max() > 0.5
+
+
+def test_native_code_that_exits_with_0_in_mid_run_is_no_pass(tmp_path):
+    quitting = "import ctypes" + TANK + "        if valve > 1:\n            ctypes.CDLL(None).exit(0)\n"
+    (tmp_path / "lags.py").write_text(quitting)
+    plant = f"model='python', source='{tmp_path / 'lags.py'}:Lags', input='valve', output='temperature'"
+    done = run_hil("run", OWN, "--target=model", f"--set=plant={{{plant}, parameters={{gain=1.5}}}}", cwd=tmp_path)
+    assert done.returncode == 3
+    assert "native code ended the program" in done.stderr
