@@ -45,10 +45,10 @@ _PROGRAM_VARIABLES = (
     Declaration("clock", CLOCK.name),
     Declaration("started", "BOOL"),
     Declaration("fed", "BOOL", "inputs have come since the reset"),
-    Declaration("starved", "BOOL", "the watchdog has run out"),
+    Declaration("watchdog_expired", "BOOL", "the watchdog has run out"),
     Declaration("due", "BOOL", "this scan takes a step"),
     *(Declaration(name, "UDINT") for name in ("request", "done", "steps", "saturations")),
-    *(Declaration(name, "LINT") for name in ("now_us", "fed_us", "next_step_us", "period_us", "patience_us")),
+    *(Declaration(name, "LINT") for name in ("now_us", "inputs_at_us", "next_step_us", "period_us", "timeout_us")),
 )
 _CONSTANTS = (
     Declaration("HIGH", "UDINT", "one count of a double word's high word, which is its first register", (1 << 16,)),

@@ -10,7 +10,7 @@ END_IF;
 
 (* A master may set another time for the watchdog, but cannot turn off one that is built in. *)
 period_us := UDINT_TO_LINT(reg_period_us);
-patience_us := UDINT_TO_LINT(SEL(reg_watchdog_ms = 0, reg_watchdog_ms, BUILT_IN_WATCHDOG_MS)) * 1000;
+timeout_us := UDINT_TO_LINT(SEL(reg_watchdog_ms = 0, reg_watchdog_ms, BUILT_IN_WATCHDOG_MS)) * 1000;
 due := FALSE;
 
 (* Power-up, or the reset command, which is cleared to say that it is done. *)
@@ -18,7 +18,7 @@ IF NOT started OR reg_command / HIGH = COMMAND_RESET THEN
     law(reset := TRUE);
     started := TRUE;
     fed := FALSE;
-    starved := FALSE;
+    watchdog_expired := FALSE;
     done := 0;
     steps := 0;
     saturations := 0;
@@ -35,20 +35,20 @@ IF request <> done THEN
         (* Half a period out of phase, so that the timer's steps never race the inputs. *)
         next_step_us := now_us + period_us * 3 / 2;
         due := TRUE;
-    ELSIF ABS(now_us - fed_us - period_us) <= period_us / LOCK_TOLERANCE THEN
+    ELSIF ABS(now_us - inputs_at_us - period_us) <= period_us / LOCK_TOLERANCE THEN
         (* The master sends once a period. The steps stay midway between its inputs, as the two clocks drift. *)
         next_step_us := next_step_us + LIMIT(
             -period_us / LOCK_LIMIT, (now_us + period_us / 2 - next_step_us) / LOCK_GAIN, period_us / LOCK_LIMIT);
     END_IF;
-    fed_us := now_us;
+    inputs_at_us := now_us;
     fed := TRUE;
-    starved := FALSE;
+    watchdog_expired := FALSE;
     done := request;
 END_IF;
 
 (* The watchdog: when the inputs stop coming, the law is told to hold. *)
-IF fed AND NOT starved AND patience_us > 0 AND now_us - fed_us > patience_us THEN
-    starved := TRUE;
+IF fed AND NOT watchdog_expired AND timeout_us > 0 AND now_us - inputs_at_us > timeout_us THEN
+    watchdog_expired := TRUE;
     law.$hold := 1;
     due := period_us = 0;
 END_IF;
