@@ -100,7 +100,7 @@ def test_real_pins_give_the_references_words(scan, kernel):
         ({"in_temperature": np.inf}, {"is_sensor_fault", "saturated"}),
         ({"in_setpoint": np.nan}, {"is_frozen", "invalid_input", "saturated"}),
     ],
-    ids=str,
+    ids=lambda names: "+".join(sorted(names)),
 )
 def test_the_flags_say_why_the_valve_is_at_its_safe_value(scan, pins, raised):
     answer = scan(**pins)
