@@ -130,23 +130,28 @@ class DeviceIO:
         if self._board:
             delay_s = 0.0 if reply.is_mean else reply.latency_s
             self._arrival.expect(self._commands_in(reply), tick, delay_s / self._rig.sample_time_s)
-        elif reply.polled or not self._period_s or not (is_late or reply.latency_s > self._period_s):
-            self.commands = self._commands_in(reply)
-        if self._board:
             self._skip_ticks_passed(tick, reply.occupied_s if reply.is_mean else self._board.time_in_tick_s())
-        elif not reply.polled:
+        elif reply.polled:
+            self.commands = self._commands_in(reply)
+        else:
+            if not self._period_s or not (is_late or reply.latency_s > self._period_s):
+                self.commands = self._commands_in(reply)
             self._skip_ticks_passed(tick, max(reply.latency_s, reply.occupied_s))
         restart = Restart.BY_ITSELF if reply.restarted else Restart.BY_THE_RIG if was_reset else Restart.NONE
         return Exchange(
-            reply.latency_s,
-            False,
-            is_late,
-            restart,
-            reply.unasked_steps,
-            reply.saturations,
-            reply.step_ticks,
-            self._device.counts.bytes - bytes_before,
-            *reply.board_use,
+            latency_s=reply.latency_s,
+            unanswered=False,
+            missed_deadline=is_late,
+            restart=restart,
+            unasked_steps=reply.unasked_steps,
+            saturations=reply.saturations,
+            step_ticks=reply.step_ticks,
+            link_bytes=self._device.counts.bytes - bytes_before,
+            board_s=reply.board_use.board_s,
+            awake_s=reply.board_use.awake_s,
+            step_cycles=reply.board_use.step_cycles,
+            step_instructions=reply.board_use.step_instructions,
+            stack_bytes=reply.board_use.stack_bytes,
         )
 
     def _holding_last_values(self, reply: Reply) -> Reply:

@@ -94,15 +94,14 @@ def _goal(earlier_measurements: int, attempt: _Attempt) -> Accuracy:
 
 
 def _first_attempt(point: OperatingPoint, places: tuple[str, ...]) -> _Attempt:
-    rig = point.rig
     settling = max(point.steps[name].settling_ticks for name in places)
     # The rig cannot see where a trip or an alarm is set, so it keeps well within the range.
-    has_flags = any(not rig.signals[name].is_analogue for name in rig.device_outputs if name not in rig.status_outputs)
+    scale = 1 / SETTINGS.shrink if point.rig.device_flags else 1.0
     return _Attempt(
         transient=max(settling, math.floor(SETTINGS.period_samples / SETTINGS.later_period_settlings)),
         period_settlings=SETTINGS.period_settlings,
         periods=SETTINGS.periods,
-        scale=1 / SETTINGS.shrink if has_flags else 1.0,
+        scale=scale,
         dither=SETTINGS.dither_fraction,
     )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,8 +40,7 @@ class Multisine:
         peaks = {name: float(np.abs(response).max()) for name, response in responses.items()}
         peaks[place] = max(peaks.get(place, 0.0), float(np.abs(responses.get(place, 0.0) + self.wave).max()))
         fits = [SETTINGS.headroom_fraction * state.headrooms[name] / peak for name, peak in peaks.items() if peak]
-        allowed = self.point.rig.margins.amplitude if place in self.point.rig.actuators else None
-        return min(*fits, (allowed or math.inf) / float(np.abs(self.wave).max()))
+        return min(*fits, self.point.rig.largest_injection(place) / float(np.abs(self.wave).max()))
 
     def dither(self, sensor: str) -> FloatArray:
         """Return a flat spectrum for a single loop's reading, with the rms of the process value's response.
@@ -55,8 +53,7 @@ class Multisine:
         return dither * float(self._response(sensor).std() / dither.std())
 
     def _frequency_response(self, name: str) -> ComplexArray:
-        impulse_response = np.diff(self.step.deviations[name], prepend=0) / self.step.segment.size
-        return np.fft.rfft(impulse_response, 2 * (len(self.lines) - 1))
+        return self.step.frequency_response(name, period=2 * (len(self.lines) - 1))
 
     def _response(self, name: str) -> FloatArray:
         return np.fft.irfft(self.lines * self._frequency_response(name))

@@ -10,6 +10,7 @@ import numpy as np
 from hil.bench.experimenter import Experimenter, NoSteadyState
 from hil.bench.limit_test import run_limit_tests
 from hil.bench.margin_test import run_margin_test
+from hil.bench.output_range import ticks_out_of_range
 from hil.bench.plant_io import FatalFailure, PlantFactory
 from hil.bench.step_test import run_step_tests
 from hil.bench.stimulus import scenario_stimulus
@@ -39,7 +40,8 @@ def run_case(rig: Rig, case: Case, start_plant: PlantFactory, device: Device, se
             settings.link_faults.stop()
             record = loop.record()
             endings += _make_safe(rig, device, loop.tick)
-    return replace(record, events=(*record.events, *endings))
+    link = replace(record.link, out_of_range=ticks_out_of_range(rig, record))
+    return replace(record, link=link, events=(*record.events, *endings))
 
 
 def _run(loop: TickLoop) -> None:

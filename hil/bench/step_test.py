@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from hil.analysis.settings import SETTINGS
@@ -63,8 +61,7 @@ def _first_size(point: OperatingPoint, name: str) -> float:
 
 
 def _largest_size(point: OperatingPoint, name: str) -> float:
-    allowed = point.rig.margins.amplitude if name in point.rig.actuators else None
-    return min(allowed or math.inf, SETTINGS.headroom_fraction * point.steady_state.headrooms[name])
+    return min(point.rig.largest_injection(name), SETTINGS.headroom_fraction * point.steady_state.headrooms[name])
 
 
 def _better_size(point: OperatingPoint, step: StepResponse) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -78,6 +79,12 @@ class Rig:
         return self._written_by(Source.DEVICE)
 
     @cached_property
+    def device_flags(self) -> tuple[str, ...]:
+        """The flags and enumerations that the device writes, such as a trip. Our firmware's status is none of them."""
+        declared = [name for name in self.device_outputs if name not in self.status_outputs]
+        return tuple(name for name in declared if not self.signals[name].is_analogue)
+
+    @cached_property
     def test_signals(self) -> tuple[str, ...]:
         """The signals that the scenario drives, or leaves at their nominal values."""
         return self._written_by(Source.TEST)
@@ -114,6 +121,10 @@ class Rig:
         if name not in self.signals and name.endswith(ESTIMATE):
             return name.removesuffix(ESTIMATE), Tap.ESTIMATED
         return name, Tap.TRUE
+
+    def largest_injection(self, name: str) -> float:
+        """Return the most that the rig may add to a signal. `margins.amplitude` bounds only the actuators."""
+        return (self.margins.amplitude if name in self.actuators else None) or math.inf
 
     def inner_loop(self, loop: Loop) -> Loop | None:
         """Return the loop whose set point this one drives, if there is one."""

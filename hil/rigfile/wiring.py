@@ -31,7 +31,7 @@ def wire(setup: CaseSetup, device_inputs: Sequence[str], device_outputs: Sequenc
     estimated = tuple(name for name in ports.outputs if name + ESTIMATE in device_outputs)
     written = [name for name in device_outputs if name not in {output + ESTIMATE for output in estimated}]
     loops = _visible_loops(setup, device_inputs, written)
-    signals = _signals(setup, loops, device_inputs, written)
+    signals = _signals(setup, device_inputs, written)
     actuators = [name for name in ports.inputs if name in written]
     rig = Rig(
         name=schema.name,
@@ -67,7 +67,7 @@ def _visible_loops(setup: CaseSetup, sent: Sequence[str], written: Sequence[str]
     return tuple(loops)
 
 
-def _signals(setup: CaseSetup, loops: Sequence[Loop], sent: Sequence[str], written: Sequence[str]) -> dict[str, Signal]:
+def _signals(setup: CaseSetup, sent: Sequence[str], written: Sequence[str]) -> dict[str, Signal]:
     hidden = {name for loop in setup.loops for name in (loop.setpoint, loop.output)} | {SETPOINT, *setup.ports.profiles}
     hidden -= {*sent, *written, *setup.ports.inputs, *setup.ports.outputs}
     signals = {name: signal for name, signal in setup.signals.items() if name not in hidden}

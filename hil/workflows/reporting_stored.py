@@ -10,22 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from firmware.runtime.registers import identity
-from hil.analysis.examination import Examination
 from hil.analysis.verdict import combine, judge_examined
 from hil.catalog.assembly import Design
 from hil.core.errors import InputError, KeyProblem
 from hil.core.record import Record
 from hil.core.result import Result
-from hil.rigfile.cases import make_case
 from hil.rigfile.setup import CaseSetup
-from hil.rigfile.wiring import wire
 from hil.storage.folder import AS_RUN, RECORD, REPORT, RESULT, make_folder
 from hil.storage.result_file import read_json
 from hil.workflows.design import design
 from hil.workflows.evidence.archive import Members, Rejected
 from hil.workflows.evidence.claims import check_result, reading
-from hil.workflows.evidence.records import check_is_of_case, read_record
-from hil.workflows.evidence.run_audit import read_rig_file
+from hil.workflows.evidence.run_audit import examine_record, read_rig_file
 from hil.workflows.reporting import ReportedCase, report_page
 from hil.workflows.stored_run import case_prefix, stored_run
 from targets.launch import MODEL
@@ -41,7 +37,7 @@ def rebuild_report(folder: Path, path: Path | None = None) -> Result:
     """
     document = _run_document(folder)
     members = _files(folder, [RESULT, AS_RUN])
-    with _blaming_folder(folder), reading(members, RESULT):
+    with _rejection_as_input_error(folder), reading(members, RESULT):
         rig_file, sha256 = read_rig_file(members, "", document)
         stored = stored_run(document, rig_file.case_names)
         cases = []
@@ -77,7 +73,7 @@ def _files(folder: Path, names: list[str]) -> Members:
 
 
 @contextmanager
-def _blaming_folder(folder: Path) -> Iterator[None]:
+def _rejection_as_input_error(folder: Path) -> Iterator[None]:
     try:
         yield
     except Rejected as error:
@@ -86,14 +82,9 @@ def _blaming_folder(folder: Path) -> Iterator[None]:
 
 def _judged_again(setup: CaseSetup, members: Members, name: str, rig_sha256: str) -> ReportedCase:
     with reading(members, name) as content:
-        record = read_record(content)
-        if record.rig_sha256 != rig_sha256 or record.case != setup.name:
-            raise ValueError("is the record of another rig file, or of another case")
-        rig = wire(setup, record.device.inputs, record.device.outputs)
-        case = make_case(setup, rig)
-        check_is_of_case(record, rig, case)
-        examination = Examination(rig, case, record)
+        examination = examine_record(content, setup, rig_sha256)
         result = judge_examined(examination)
+    record = examination.record
     is_our_firmware = bool(record.device.identity or record.device.name == MODEL)
     firmware = _design_that_ran(setup, record) if is_our_firmware else None
     remark = _NO_MODEL if is_our_firmware and firmware is None else ""

@@ -122,8 +122,7 @@ def _is_muted(point: OperatingPoint, experiment: Segment) -> bool:
         at_sensor = columns.get((place, Tap.SENSED), columns[place, Tap.TRUE])
         injection = point.record.at_plant(place, Tap.MEASURED)[ticks] - at_sensor[ticks]
     actuator = max(point.feedback_actuators, key=lambda name: step.peak(name) / point.rig.signals[name].span)
-    impulse_response = np.diff(step.deviations[actuator], prepend=0) / step.segment.size
-    predicted = np.fft.irfft(np.fft.rfft(impulse_response, experiment.period) * np.fft.rfft(injection))
+    predicted = np.fft.irfft(step.frequency_response(actuator, experiment.period) * np.fft.rfft(injection))
     return bool(columns[actuator, Tap.COMMANDED][ticks].std() < SETTINGS.muted_fraction * predicted.std())
 
 

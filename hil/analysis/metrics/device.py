@@ -17,6 +17,16 @@ RESTARTS = "firmware.restarts"
 OVERRUNS = "rig.overruns"
 NO_VALUE = "link.invalid"
 
+# What the whole image takes of the processor and its memory.
+IMAGE_COSTS = (
+    "firmware.step_instructions",
+    "firmware.step_cycles",
+    "firmware.cpu_load_pct",
+    "firmware.stack_peak_bytes",
+    "firmware.flash_bytes",
+    "firmware.ram_bytes",
+)
+
 NAMES = (
     "latency.p50_ms",
     "latency.p99_ms",
@@ -31,12 +41,7 @@ NAMES = (
     "firmware.saturations",
     "firmware.float_error",
     RESTARTS,
-    "firmware.step_instructions",
-    "firmware.step_cycles",
-    "firmware.cpu_load_pct",
-    "firmware.stack_peak_bytes",
-    "firmware.flash_bytes",
-    "firmware.ram_bytes",
+    *IMAGE_COSTS,
     "rig.lateness_p50_ms",
     "rig.lateness_max_ms",
     OVERRUNS,

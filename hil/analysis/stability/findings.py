@@ -220,10 +220,7 @@ def _examine_return(point: OperatingPoint, stability: Stability) -> None:
         return
     rig = point.rig
     tests = slice(point.segments[0].stop - 1, point.segments[-1].stop)
-    flags = [
-        name for name in rig.device_outputs if not rig.signals[name].is_analogue and name not in rig.status_outputs
-    ]
-    changed = [name for name in flags if np.ptp(point.record.true(name)[tests])]
+    changed = [name for name in rig.device_flags if np.ptp(point.record.true(name)[tests])]
     if not changed:
         stability.instabilities.append(f"a small step sent {point.tipped_output} to a limit, and it did not come back")
         return

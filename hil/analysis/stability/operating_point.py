@@ -10,7 +10,8 @@ import numpy as np
 
 from hil.analysis.settings import SETTINGS
 from hil.analysis.stability.behaviour import Assessment, Behaviour, assess
-from hil.core.arrays import FloatArray
+from hil.analysis.stability.trend import tapered_mean
+from hil.core.arrays import ComplexArray, FloatArray
 from hil.core.case import Case
 from hil.core.record import Record, Segment, Stage
 from hil.core.rig import Rig
@@ -54,6 +55,11 @@ class StepResponse:
     def peak(self, name: str) -> float:
         """Return a signal's largest deviation."""
         return float(np.abs(self.deviations[name]).max())
+
+    def frequency_response(self, name: str, period: int) -> ComplexArray:
+        """Return the response from the stepped signal to this one, at the lines of a multisine of that period."""
+        impulse_response = np.diff(self.deviations[name], prepend=0) / self.segment.size
+        return np.fft.rfft(impulse_response, period)
 
     def direction(self, name: str) -> float:
         """Return the sign of a signal's response: of its end or, where other loops have undone it, of its peak."""
@@ -201,7 +207,7 @@ class OperatingPoint:
             values = self.record.columns[column][(segment.start + segment.stop) // 2 : segment.stop]
             if name in self.rig.device_outputs:
                 values = np.clip(values, signal.low, signal.high)
-            state.levels[name] = float(np.average(values, weights=np.hanning(len(values) + 2)[1:-1]))
+            state.levels[name] = tapered_mean(values)
             state.swings[name] = float(np.ptp(values))
             state.headrooms[name] = signal.headroom(state.levels[name])
         return state

@@ -13,6 +13,11 @@ from hil.core.arrays import FloatArray
 from hil.core.signals import Signal
 
 
+def tapered_mean(values: FloatArray) -> float:
+    """Return a mean that a part of a cycle at either end does not bias."""
+    return float(np.average(values, weights=np.hanning(len(values) + 2)[1:-1]))
+
+
 def rising_crossings(values: FloatArray) -> FloatArray:
     """Return the ticks at which a signal rises through the middle of its swing.
 
@@ -52,10 +57,10 @@ class Trend:
 
     @cached_property
     def final_level(self) -> float:
-        """The mean of its later half, tapered so that a part of a cycle does not bias it."""
+        """The mean of its later half."""
         if not self.swing:
             return float(self.late[0])
-        return float(np.average(self.late, weights=np.hanning(len(self.late) + 2)[1:-1]))
+        return tapered_mean(self.late)
 
     @cached_property
     def slopes(self) -> FloatArray:

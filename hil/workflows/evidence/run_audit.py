@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hil.analysis.verdict import combine, judge
+from hil.analysis.examination import Examination
+from hil.analysis.verdict import combine, judge_examined
 from hil.core.errors import KeyProblem
 from hil.core.record import Record
 from hil.core.result import Result
@@ -61,6 +62,22 @@ def read_rig_file(members: Members, folder: str, document: dict[str, Any]) -> tu
         return check_document(parse_document(folder + AS_RUN, Path(os.devnull), content)), sha256
 
 
+def examine_record(content: bytes, setup: CaseSetup, rig_sha256: str) -> Examination:
+    """Read a stored record. Raise `ValueError` unless it is of this case of this rig file."""
+    record = read_record(content)
+    if record.rig_sha256 != rig_sha256:
+        raise ValueError(f"was recorded with another rig file. {AS_RUN} was edited after the run, or replaced")
+    if record.case != setup.name:
+        raise ValueError(f"is the record of the case {record.case!r}, and not of {setup.name!r}")
+    try:
+        rig = wire(setup, record.device.inputs, record.device.outputs)
+        case = make_case(setup, rig)
+    except KeyProblem as error:
+        raise ValueError(f"its device does not fit {AS_RUN} ({error})") from error
+    check_is_of_case(record, rig, case)
+    return Examination(rig, case, record)
+
+
 def audit_run(members: Members, folder: str = "", *, has_traces: bool = True) -> AuditedRun:
     """Judge a run again, and check its result. Raise `Rejected`, naming the member that does not hold.
 
@@ -90,22 +107,12 @@ def audit_run(members: Members, folder: str = "", *, has_traces: bool = True) ->
 
 def _judge_again(members: Members, place: str, setup: CaseSetup, rig_sha256: str, has_trace: bool) -> AuditedCase:
     with reading(members, place + RECORD) as content:
-        record = read_record(content)
-        if record.rig_sha256 != rig_sha256:
-            raise ValueError(f"was recorded with another rig file. {AS_RUN} was edited after the run, or replaced")
-        if record.case != setup.name:
-            raise ValueError(f"is the record of the case {record.case!r}, and not of {setup.name!r}")
-        try:
-            rig = wire(setup, record.device.inputs, record.device.outputs)
-            case = make_case(setup, rig)
-        except KeyProblem as error:
-            raise ValueError(f"its device does not fit {AS_RUN} ({error})") from error
-        check_is_of_case(record, rig, case)
-        result = judge(rig, case, record)
+        examination = examine_record(content, setup, rig_sha256)
+        result = judge_examined(examination)
     if has_trace:
         with reading(members, place + TRACE) as content:
-            check_trace(content, rig, record)
-    facts = replace(record, columns={}, diagnostics={}, baselines={}, design_responses={})
+            check_trace(content, examination.rig, examination.record)
+    facts = replace(examination.record, columns={}, diagnostics={}, baselines={}, design_responses={})
     return AuditedCase(replace(result, trace={}), place + RECORD, facts)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from firmware.errors import DesignError
+from hil.analysis.metrics.device import IMAGE_COSTS
 from hil.analysis.verdict import combine, judge
 from hil.core.errors import InputError
 from hil.core.requirements import MetricLimit, Requirement
@@ -26,12 +27,7 @@ _NOT_OF_BEHAVIOUR = (
     "firmware.mismatches",
     "firmware.float_error",
     # These would measure the code that plants the defect, or this computer's load.
-    "firmware.step_instructions",
-    "firmware.step_cycles",
-    "firmware.cpu_load_pct",
-    "firmware.stack_peak_bytes",
-    "firmware.flash_bytes",
-    "firmware.ram_bytes",
+    *IMAGE_COSTS,
     "latency.",
     "link.",
     "rig.",

@@ -9,6 +9,7 @@ import numpy as np
 from hil.analysis.checks import check, unjudged
 from hil.analysis.examination import Examination, metric_names
 from hil.analysis.metrics import device, estimation, signal
+from hil.analysis.metrics.device import IMAGE_COSTS
 from hil.core.expression import SignalValue
 from hil.core.record import Record
 from hil.core.requirements import Always, MetricLimit, Requirement, Response
@@ -21,14 +22,6 @@ from hil.workflows.replay.playback import Playback
 _FAR = 1e6
 
 _NEEDS_CLOSED_LOOP = ("margins.", "stability.", "tracking.")
-_OF_THE_WHOLE_IMAGE = (
-    "firmware.step_instructions",
-    "firmware.step_cycles",
-    "firmware.cpu_load_pct",
-    "firmware.stack_peak_bytes",
-    "firmware.flash_bytes",
-    "firmware.ram_bytes",
-)
 _LACKS_TRUE_VALUE = "it needs a true value that the log lacks"
 
 
@@ -85,7 +78,7 @@ class ReplayExamination:
     def _why_not_measured(self, metric: str) -> str:
         if metric.startswith(_NEEDS_CLOSED_LOOP):
             return "it needs a closed loop"
-        if metric in _OF_THE_WHOLE_IMAGE and self._playback.open_loop.absent_outputs:
+        if metric in IMAGE_COSTS and self._playback.open_loop.absent_outputs:
             return "the estimator ran without the controllers"
         if metric in (*device.NAMES, *self._own_metrics, *estimation.metric_names(self._rig)):
             return ""
